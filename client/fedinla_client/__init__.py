@@ -1,0 +1,1 @@
+"""What a member runs: the `fedinla` command and the site daemon. Not a Python API."""

@@ -1,0 +1,1 @@
+"""Federated INLA: the pooled Bayesian posterior from sites that share only summaries."""

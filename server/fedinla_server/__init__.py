@@ -1,0 +1,1 @@
+"""The `fedinla-coordinator` daemon. Not a Python API."""
