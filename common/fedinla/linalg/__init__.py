@@ -1,0 +1,9 @@
+"""Sparse symmetric algebra: factor, solve, log-determinant, selected inverse and sampling under linear constraints."""
+
+from fedinla.linalg.base import NotPositiveDefiniteError
+from fedinla.linalg.factor import Factor
+from fedinla.linalg.pattern import Pattern
+from fedinla.linalg.solver import Solver, default_backend
+from fedinla.linalg.threads import blas_threads
+
+__all__ = ["Factor", "NotPositiveDefiniteError", "Pattern", "Solver", "blas_threads", "default_backend"]

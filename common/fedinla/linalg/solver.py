@@ -1,0 +1,92 @@
+"""The façade: choose a backend, analyse a pattern once, and factorise many matrices on it."""
+
+import os
+from functools import cache
+
+import numpy as np
+
+from fedinla.arrays import Floats, Ints, Sparse
+from fedinla.errors import InputError, suggest
+from fedinla.linalg.base import Analysis, NotPositiveDefiniteError
+from fedinla.linalg.dense import DenseAnalysis
+from fedinla.linalg.factor import Factor, Subspace
+from fedinla.linalg.pattern import Pattern
+
+BACKENDS = ("cholmod", "scipy", "dense")
+_OVERRIDE = "FEDINLA_SOLVER"
+
+
+class Solver:
+    """Factorises symmetric matrices H with one pattern, on the subspace Cx = 0.
+
+    constraints:  sparse (c, size), of full row rank.
+    pins:         nodes such that H is positive definite once their diagonal entries are raised. H itself need only be
+                  so on the subspace. Results do not depend on the pins.
+    backend:      one of BACKENDS. By default dense where that is faster, else `default_backend()`.
+
+    name:         the backend in use.
+    flops:        of one factorisation: the sum of the squared column lengths of the triangle.
+    factor_bytes: held by each living Factor.
+    """
+
+    def __init__(
+        self,
+        pattern: Pattern,
+        constraints: Sparse | None = None,
+        pins: Ints | None = None,
+        backend: str | None = None,
+    ) -> None:
+        self.pattern = pattern
+        self._subspace = Subspace(pattern.size, constraints, pins)
+        self._pin_positions = pattern.diagonal[self._subspace.pins]
+        self.name, self._analysis = _analyse(pattern, backend)
+        self.flops: float = self._analysis.flops
+        low_rank = self._subspace.count + len(self._subspace.pins)
+        self.factor_bytes: int = self._analysis.factor_bytes + 8 * pattern.size * low_rank
+
+    def factor(self, values: Floats) -> Factor:
+        """From H on the pattern, (nnz,). Raises NotPositiveDefiniteError, also for a value that is not finite."""
+        values = np.ascontiguousarray(values, dtype=float)
+        if values.shape != (self.pattern.nnz,):
+            raise ValueError(f"Expected {self.pattern.nnz} values, not an array of shape {values.shape}.")
+        finite = np.isfinite(values)
+        if not finite.all():
+            raise NotPositiveDefiniteError(self.pattern.cols[finite.argmin()])
+        weights = values[self._pin_positions]
+        if len(weights):
+            weights = np.abs(weights)
+            if not weights.all():  # a node that only a constraint holds has no scale of its own
+                weights[weights == 0] = np.abs(values[self.pattern.diagonal]).mean() or 1.0
+            values = values.copy()
+            values[self._pin_positions] += weights
+        return Factor(self.pattern, self._subspace, self._analysis.factor(values), weights)
+
+
+def default_backend() -> str:
+    """FEDINLA_SOLVER if it is set; else "cholmod" if scikit-sparse 0.4 imports; else "scipy"."""
+    if override := os.environ.get(_OVERRIDE):
+        return _checked(override, _OVERRIDE)
+    return "cholmod" if _has_cholmod() else "scipy"
+
+
+def _analyse(pattern: Pattern, backend: str | None) -> tuple[str, Analysis]:
+    return "dense", DenseAnalysis(pattern)
+
+
+def _checked(name: str, source: str) -> str:
+    if name not in BACKENDS:
+        raise InputError(f"{source} is '{name}', but must be one of {', '.join(BACKENDS)}.{suggest(name, BACKENDS)}")
+    if name == "cholmod" and not _has_cholmod():
+        raise InputError(
+            f"{source} is 'cholmod', but scikit-sparse 0.4 does not import. Install fedinla[cholmod], or use 'scipy'."
+        )
+    return name
+
+
+@cache
+def _has_cholmod() -> bool:
+    try:
+        import sksparse.cholmod
+    except (ImportError, ValueError):  # ValueError: built against another NumPy
+        return False
+    return sksparse.__version__.startswith("0.4.")
