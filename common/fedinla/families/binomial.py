@@ -1,0 +1,90 @@
+"""Successes out of trials, with a logit or a complementary log-log link."""
+
+import numpy as np
+from scipy.special import betainc, expit, exprel, gammaln
+
+from fedinla.arrays import Bools, Floats
+from fedinla.families.base import Family, Kernel, Response, Theta
+from fedinla.families.pieces import is_count, logistic_kernel, logistic_third
+
+
+class _Trials(Family):
+    support = "0 or 1, or with `trials` a whole number from 0 to the number of trials"
+    extra = "trials"
+    binary = True
+    collapsible = True
+
+    def valid(self, response: Response) -> Bools:
+        return is_count(response.y) & is_count(response.extra) & (response.y <= response.extra)
+
+    def constant(self, response: Response, theta: Theta) -> Floats:
+        return gammaln(response.extra + 1) - gammaln(response.y + 1) - gammaln(response.extra - response.y + 1)
+
+
+def _cdf(response: Response, failure: Floats) -> Floats:
+    failures = response.extra - response.y
+    return np.where(failures > 0, betainc(np.maximum(failures, 1), response.y + 1, failure), 1.0)
+
+
+def _rough_odds(response: Response) -> Floats:
+    return (response.y + 0.5) / (response.extra - response.y + 0.5)
+
+
+class Binomial(_Trials):
+    name = "binomial"
+    link = "logit"
+    ratio = "odds ratio"
+
+    def kernel(self, response: Response, eta: Floats, theta: Theta) -> Kernel:
+        return logistic_kernel(response.y, response.extra, eta)
+
+    def third(self, response: Response, eta: Floats, theta: Theta) -> Floats:
+        return logistic_third(response.extra, eta)
+
+    def cdf(self, response: Response, eta: Floats, theta: Theta) -> Floats:
+        return _cdf(response, expit(-eta))
+
+    def mean(self, eta: Floats, theta: Theta) -> Floats:
+        return expit(eta)
+
+    def rough_predictor(self, response: Response) -> Floats:
+        return np.log(_rough_odds(response))
+
+
+def _success_terms(eta: Floats) -> tuple[Floats, Floats, Floats]:
+    """The hazard μ = e^η, the slope h = μ / (e^μ − 1) of log P(success), and h + μ − 1 without cancellation."""
+    hazard = np.exp(np.minimum(eta, 7.0))  # beyond this, success is certain to double precision
+    slope = 1 / exprel(hazard)
+    excess = np.where(hazard < 0.01, hazard / 2 + hazard**2 / 12 - hazard**4 / 720, slope + hazard - 1)
+    return hazard, slope, excess
+
+
+def _failure_term(response: Response, eta: Floats) -> Floats:
+    failures = response.extra - response.y
+    return failures * np.exp(np.where(failures > 0, eta, 0.0))
+
+
+class BinomialCloglog(_Trials):
+    name = "binomial_cloglog"
+    link = "cloglog"
+    ratio = "hazard ratio"
+
+    def kernel(self, response: Response, eta: Floats, theta: Theta) -> Kernel:
+        hazard, slope, excess = _success_terms(eta)
+        log_success = np.where(hazard < 1, eta - np.log1p(excess), np.log1p(-np.exp(-np.maximum(hazard, 1))))
+        failed = _failure_term(response, eta)
+        pull = response.y * slope
+        return Kernel(response.y * log_success - failed, pull - failed, pull * excess + failed)
+
+    def third(self, response: Response, eta: Floats, theta: Theta) -> Floats:
+        hazard, slope, excess = _success_terms(eta)
+        return response.y * slope * (excess * (excess + slope) - hazard) - _failure_term(response, eta)
+
+    def cdf(self, response: Response, eta: Floats, theta: Theta) -> Floats:
+        return _cdf(response, np.exp(-np.exp(np.minimum(eta, 7.0))))
+
+    def mean(self, eta: Floats, theta: Theta) -> Floats:
+        return -np.expm1(-np.exp(np.minimum(eta, 7.0)))
+
+    def rough_predictor(self, response: Response) -> Floats:
+        return np.log(np.log1p(_rough_odds(response)))

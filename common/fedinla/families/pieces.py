@@ -1,0 +1,46 @@
+"""Calculations that several families share."""
+
+import numpy as np
+
+from fedinla.arrays import Bools, Floats
+from fedinla.families.base import Kernel, Response
+
+
+def is_count(values: Floats) -> Bools:
+    return np.isfinite(values) & (values >= 0) & (values == np.floor(values))
+
+
+def is_positive(values: Floats) -> Bools:
+    return np.isfinite(values) & (values > 0)
+
+
+def is_survival(response: Response) -> Bools:
+    return is_positive(response.y) & ((response.extra == 0) | (response.extra == 1))
+
+
+def logistic_kernel(successes: Floats, trials: Floats, logit: Floats) -> Kernel:
+    """successes · logit − trials · log(1 + e^logit), through the smaller probability so that both tails are exact."""
+    odds = np.exp(-np.abs(logit))
+    surprise = successes - trials * ~np.signbit(logit)
+    value = surprise * logit
+    value -= trials * np.log1p(odds)
+    total = 1 + odds
+    odds /= total
+    rare = trials * odds
+    return Kernel(value, surprise + np.copysign(rare, logit), rare / total)
+
+
+def logistic_third(trials: Floats, logit: Floats) -> Floats:
+    odds = np.exp(-np.abs(logit))
+    return trials * odds / (1 + odds) ** 2 * np.tanh(logit / 2)
+
+
+def poisson_kernel(count: Floats, eta: Floats, expected: Floats) -> Kernel:
+    """count · η − expected, where `expected` is proportional to e^η."""
+    gradient = count - expected
+    return Kernel(count * eta - expected, gradient, spread(expected, gradient))
+
+
+def spread(values: Floats, like: Floats) -> Floats:
+    """`values` in the shape of `like`, copied only if they lack it."""
+    return values if np.shape(values) == np.shape(like) else np.full(np.shape(like), values)
