@@ -1,0 +1,119 @@
+"""A site's half of secure aggregation."""
+
+import io
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+
+import numpy as np
+from cryptography import x509
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+from cryptography.hazmat.primitives.ciphers import Cipher, CipherContext, algorithms, modes
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from fedinla.arrays import Floats
+from fedinla.errors import FedinlaError, RefusalError
+from fedinla.sites import Request
+from fedinla.wire.masking.codec import MAX_SITES, Layout
+from fedinla.wire.masking.digests import digest_of, request_digest
+from fedinla.wire.masking.limbs import Accumulator
+from fedinla.wire.masking.roster import Membership
+
+
+class MaskSpentError(FedinlaError):
+    """These masks cannot be used. The round can go on as a new attempt, with this site's current offer."""
+
+
+class Masker:
+    """Masks one site's answers to one study.
+
+    One mask never covers two values. The key exists only in this object, so no mask outlives it, whatever happens to
+    the disk. While it lives, it remembers a digest of the values that each mask has covered.
+
+    binding: identifies the approved study; the same at every site.
+    site_of: the name in a certificate. Raises `RefusalError` unless the certificate is a site's.
+    pins:    the fingerprint of every other site, or of none.
+    offer:   the signed public key, for the roster.
+    """
+
+    def __init__(
+        self,
+        binding: bytes,
+        site: str,
+        sites: Sequence[str],
+        certificate: x509.Certificate,
+        key: ec.EllipticCurvePrivateKey,
+        authority: x509.Certificate,
+        site_of: Callable[[x509.Certificate], str],
+        pins: Mapping[str, str] = MappingProxyType({}),
+    ) -> None:
+        if site not in sites or len(set(sites)) != len(sites) or not 2 <= len(sites) <= MAX_SITES:
+            raise RefusalError(f"Site '{site}' can mask its answers only as one of 2 to {MAX_SITES} different sites.")
+        self._membership = Membership(binding, site, tuple(sorted(sites)), authority, site_of, dict(pins))
+        self._key = X25519PrivateKey.generate()
+        self.offer = self._membership.offer(self._key.public_key(), certificate, key)
+        self._lock = threading.Lock()
+        self._checked_roster = b""
+        self._secrets: dict[str, bytes] = {}
+        self._covered: dict[bytes, bytes] = {}
+
+    def mask(
+        self, request: Request, arrays: Mapping[str, Floats], roster: Mapping[str, bytes], attempt: bytes
+    ) -> bytes:
+        """The arrays, plus one key stream for each later site and minus one for each earlier site.
+
+        roster:  every site's offer.
+        attempt: the coordinator's random name for this asking of the request.
+        """
+        site, layout = self._membership.site, Layout(request)
+        values = layout.flatten(arrays, site)
+        with self._lock:
+            self._accept(roster)
+            context = digest_of([self._membership.binding, self._checked_roster, request_digest(request), attempt])
+            self._spend(context, values)
+            streams = [(peer > site, _key_stream(secret, context)) for peer, secret in self._secrets.items()]
+        return _masked(layout, values, streams)
+
+    def _accept(self, roster: Mapping[str, bytes]) -> None:
+        digest = digest_of(part for name in sorted(roster) for part in (name.encode(), roster[name]))
+        if digest == self._checked_roster:
+            return
+        site, peers = self._membership.site, self._membership.peers(roster)
+        if roster[site] != self.offer:
+            raise MaskSpentError(
+                f"Site '{site}' has a newer masking key than the roster. The round must be asked again."
+            )
+        try:
+            self._secrets = {name: self._key.exchange(key) for name, key in peers.items()}
+        except ValueError:
+            raise self._membership.refusal("one of the keys yields no secret") from None
+        self._checked_roster = digest
+
+    def _spend(self, context: bytes, values: Floats) -> None:
+        digest = digest_of([values.data])
+        if self._covered.setdefault(context, digest) != digest:
+            raise MaskSpentError(
+                f"Site '{self._membership.site}' has already used these masks. The round must be asked again."
+            )
+
+
+def _key_stream(secret: bytes, context: bytes) -> CipherContext:
+    key = HKDF(SHA256(), length=32, salt=None, info=b"fedinla mask 1" + context).derive(secret)
+    # The key serves one stream only, so the counter may start at zero.
+    return Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor()
+
+
+def _masked(layout: Layout, values: Floats, streams: Sequence[tuple[bool, CipherContext]]) -> bytes:
+    zeros = memoryview(bytes(layout.bytes_of(0).stop))
+    noise = memoryview(bytearray(len(zeros) + 15))  # `update_into` wants room for one more cipher block
+    payload = io.BytesIO()  # hands over its bytes without a copy
+    for block in range(layout.blocks):
+        limbs = layout.codec.encode(np.append(values[layout.numbers_of(block)], 0.0))
+        total, mask = Accumulator(limbs), layout.limbs_in(noise[: limbs.nbytes])
+        for added, stream in streams:
+            stream.update_into(zeros[: limbs.nbytes], noise)
+            (total.add if added else total.subtract)(mask)
+        payload.write(total.settle().data)
+    return payload.getvalue()

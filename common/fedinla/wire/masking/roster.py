@@ -1,0 +1,84 @@
+"""A site's signed offer of an X25519 key, and the checks that each site makes of everybody else's.
+
+An offer is the format (1 byte), the key (32), the signature's length (1), the signature, and the certificate in DER.
+"""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from cryptography import x509
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
+
+from fedinla.errors import RefusalError
+from fedinla.wire.masking.digests import digest_of
+
+_FORMAT = b"\x01"
+_KEY_END = 33
+
+
+def fingerprint(certificate: x509.Certificate) -> str:
+    """SHA-256 of the certificate's public key in hexadecimal. A renewal that keeps the key keeps the fingerprint."""
+    key = certificate.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
+    return hashlib.sha256(key).hexdigest()
+
+
+@dataclass(frozen=True)
+class Membership:
+    """What a site knows without the coordinator's word: the study it approved, who takes part, and whom it trusts."""
+
+    binding: bytes
+    site: str
+    sites: tuple[str, ...]
+    authority: x509.Certificate
+    site_of: Callable[[x509.Certificate], str]
+    pins: Mapping[str, str]
+
+    def offer(self, public: X25519PublicKey, certificate: x509.Certificate, key: ec.EllipticCurvePrivateKey) -> bytes:
+        raw = public.public_bytes_raw()
+        signature = key.sign(self._statement(self.site, raw), ec.ECDSA(SHA256()))
+        return _FORMAT + raw + bytes([len(signature)]) + signature + certificate.public_bytes(Encoding.DER)
+
+    def peers(self, roster: Mapping[str, bytes]) -> dict[str, X25519PublicKey]:
+        """The other sites' keys, if the roster holds exactly the approved sites and each signed its own."""
+        if sorted(roster) != list(self.sites):
+            raise self.refusal(f"it does not list exactly the sites of the approved study ({', '.join(self.sites)})")
+        return {name: self._verified(name, roster[name]) for name in self.sites if name != self.site}
+
+    def refusal(self, reason: str) -> RefusalError:
+        return RefusalError(f"Site '{self.site}' refuses the roster of masking keys: {reason}. Nothing was sent.")
+
+    def _statement(self, site: str, key: bytes) -> bytes:
+        names = (name.encode() for name in self.sites)
+        return b"fedinla masking key 1" + digest_of([self.binding, site.encode(), key, *names])
+
+    def _verified(self, name: str, offer: bytes) -> X25519PublicKey:
+        if len(offer) <= _KEY_END or offer[:1] != _FORMAT:
+            raise self.refusal(f"the key of '{name}' is in an unknown format; upgrade fedinla")
+        key, signature_end = offer[1:_KEY_END], _KEY_END + 1 + offer[_KEY_END]
+        certificate = self._certificate(name, offer[signature_end:])
+        signer = certificate.public_key()
+        if not isinstance(signer, ec.EllipticCurvePublicKey):
+            raise self.refusal(f"the certificate of '{name}' holds no ECDSA key")
+        try:
+            signer.verify(offer[_KEY_END + 1 : signature_end], self._statement(name, key), ec.ECDSA(SHA256()))
+        except InvalidSignature:
+            raise self.refusal(f"'{name}' did not sign its key for this study and these sites") from None
+        return X25519PublicKey.from_public_bytes(key)
+
+    def _certificate(self, name: str, der: bytes) -> x509.Certificate:
+        try:
+            certificate = x509.load_der_x509_certificate(der)
+            certificate.verify_directly_issued_by(self.authority)
+        except (ValueError, TypeError, InvalidSignature, UnsupportedAlgorithm, x509.InvalidVersion):
+            raise self.refusal(f"the certificate of '{name}' is not from this consortium's authority") from None
+        if self.site_of(certificate) != name:
+            raise self.refusal(f"the key of '{name}' comes with another member's certificate")
+        # One unpinned peer would be enough for the authority to invent a site, so pins are all or none.
+        if self.pins and self.pins.get(name) != fingerprint(certificate):
+            raise self.refusal(f"the fingerprint of '{name}' is not the one pinned under `peers` in the policy")
+        return certificate

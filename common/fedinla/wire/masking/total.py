@@ -1,0 +1,79 @@
+"""The coordinator's half of secure aggregation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedinla.arrays import Floats
+from fedinla.errors import FitError, InputError
+from fedinla.sites import Request
+from fedinla.wire.masking.codec import Layout, within
+from fedinla.wire.masking.limbs import Accumulator, Limbs
+
+
+class MaskedSum:
+    """The running sum of the masked answers to one attempt at a request.
+
+    It holds one answer's worth of memory, and less than a block for each site in mid-answer. Integer sums do not depend
+    on their order, so pieces are added as they arrive.
+    """
+
+    def __init__(self, request: Request, sites: Sequence[str]) -> None:
+        self._layout = Layout(request)
+        self.size = self._layout.size
+        self._sum = memoryview(bytearray(self.size))
+        self._received = dict.fromkeys(sites, 0)
+        self._unfinished = {site: bytearray() for site in sites}
+
+    @staticmethod
+    def size_of(request: Request) -> int:
+        """The bytes in each site's masked answer. Allocates nothing."""
+        return Layout(request).size
+
+    @property
+    def waiting(self) -> tuple[str, ...]:
+        """The sites whose answers are not complete."""
+        return tuple(site for site, count in self._received.items() if count < self.size)
+
+    def add(self, site: str, data: bytes, offset: int = 0) -> None:
+        """Add the bytes of a site's answer from `offset` on. Those that have been added already are skipped."""
+        if site not in self._received:
+            raise InputError(f"Site '{site}' answered a study in which it takes no part.")
+        if not 0 <= offset <= self._received[site] or offset + len(data) > self.size:
+            raise InputError(f"The masked answer of site '{site}' has a gap, or is longer than the request allows.")
+        fresh, unfinished = memoryview(data)[self._received[site] - offset :], self._unfinished[site]
+        while fresh:
+            block = self._received[site] // self._layout.bytes_of(0).stop
+            missing = self._layout.bytes_of(block).stop - self._received[site]
+            piece, fresh = fresh[:missing], fresh[missing:]
+            self._received[site] += len(piece)
+            unfinished += piece
+            if len(piece) == missing:
+                self._add_block(block, unfinished)
+                unfinished.clear()
+
+    def total(self) -> dict[str, Floats]:
+        """The sum of every site's arrays."""
+        if self.waiting:
+            raise FitError(f"The sum stays masked without the answers of: {', '.join(self.waiting)}.")
+        layout = self._layout
+        values = np.empty(layout.numbers)
+        for block in range(layout.blocks):
+            limbs = self._block(block)
+            if limbs[:, -1].any():
+                raise FitError(
+                    "The sites' masks did not cancel, so the sum was thrown away: not all of them answered the same "
+                    "request with the same roster. Check that all run the same version, and submit the study again."
+                )
+            values[layout.numbers_of(block)] = layout.codec.decode(limbs[:, :-1])
+        if not within(values, len(self._received) * layout.codec.bound):
+            raise FitError("The sum over sites is too large to be held. Look for extreme values, or use larger units.")
+        return layout.unflatten(values)
+
+    def _block(self, block: int) -> Limbs:
+        return self._layout.limbs_in(self._sum[self._layout.bytes_of(block)])
+
+    def _add_block(self, block: int, data: bytearray) -> None:
+        total = Accumulator(self._block(block))
+        total.add(self._layout.limbs_in(data))
+        total.settle()
