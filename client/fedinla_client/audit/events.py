@@ -1,0 +1,74 @@
+"""What an audit log records. These fields are a stored format: changing them needs a new `FORMAT`."""
+
+from typing import Annotated, Literal
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
+
+FORMAT = 1
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+
+class Proposed(_Record):
+    kind: Literal["proposed"] = "proposed"
+    digest: str
+    analyst: str
+    dataset: str
+    formula: str
+    method: str
+    columns: tuple[str, ...]
+    sites: tuple[str, ...]
+    secure_aggregation: bool
+
+
+class Decided(_Record):
+    kind: Literal["decided"] = "decided"
+    digest: str  # of the proposal
+    approved: bool
+    by: str
+    reason: str = ""
+
+
+class Asked(_Record):
+    """`meaning` is kept in words, so that the log stays readable after the question has been changed or retired."""
+
+    kind: Literal["asked"] = "asked"
+    digest: str
+    question: str
+    meaning: str
+    points: int
+
+
+class Answered(_Record):
+    kind: Literal["answered"] = "answered"
+    digest: str  # of the bytes sent
+    request: str  # the digest of what was asked
+    question: str
+    size: int
+    shapes: dict[str, tuple[int, ...]]
+    masked: bool
+    labels: dict[str, tuple[str, ...]]
+
+
+class Stopped(_Record):
+    kind: Literal["stopped"] = "stopped"
+    message: str
+
+
+class Repaired(_Record):
+    """Takes the place of an entry that a crash left unfinished."""
+
+    kind: Literal["repaired"] = "repaired"
+    size: int
+
+
+Event = Proposed | Decided | Asked | Answered | Stopped | Repaired
+
+
+class Entry(_Record):
+    format: int = FORMAT
+    time: AwareDatetime
+    study: str
+    event: Annotated[Event, Field(discriminator="kind")]

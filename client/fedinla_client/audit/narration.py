@@ -1,0 +1,59 @@
+"""The audit log in plain words."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+from fedinla.errors import InputError
+from fedinla_client.audit.events import Answered, Asked, Decided, Event, Proposed, Repaired, Stopped
+from fedinla_client.audit.log import AuditLog
+from fedinla_client.audit.wording import counted, listed, printable
+
+
+def narrate(path: Path, earlier_head: str = "") -> Iterator[str]:
+    """A line for each entry as it is verified, and then the chain's head.
+
+    The chain alone cannot show that its end was cut off or that it was rewritten whole. `earlier_head`, a head noted at
+    an earlier audit and kept elsewhere, can: it must still be in the chain.
+    """
+    count, head, sought = 0, "", earlier_head.strip().lower()
+    for head, entry in AuditLog(path).links():
+        count += 1
+        sought = "" if head == sought else sought
+        study = f"study {entry.study}: " if entry.study else ""
+        yield printable(f"{entry.time:%Y-%m-%d %H:%M:%S} UTC  {study}{_words(entry.event)}")
+    if sought:
+        raise InputError(f"The head {earlier_head} is not in {path}: the log was cut short, rewritten or replaced.")
+    yield f"The chain is intact over {counted(count, 'line')}. Its head is {head}." if count else "Nothing is logged."
+
+
+def _words(event: Event) -> str:
+    match event:
+        case Proposed():
+            return (
+                f"{event.analyst} proposed `{event.formula}` by the {event.method} method on data set {event.dataset}. "
+                f"Columns: {', '.join(event.columns)}. Sites: {', '.join(event.sites)}. "
+                f"Secure aggregation: {'on' if event.secure_aggregation else 'off'}. Hash {event.digest[:12]}."
+            )
+        case Decided():
+            return f"{'Approved' if event.approved else 'Refused'} by the {event.by}. {event.reason}".strip()
+        case Asked():
+            points = f", at {counted(event.points, 'point')}" if event.points else ""
+            return f"Asked '{event.question}' ({event.meaning.rstrip('.')}){points}. Request {event.digest[:12]}."
+        case Answered():
+            return _answer(event)
+        case Stopped():
+            return f"Sent an error: {event.message}"
+        case Repaired():
+            return f"A write was interrupted after {counted(event.size, 'byte')}. Nothing had been sent for it."
+
+
+def _answer(event: Answered) -> str:
+    numbers = sum(math.prod(shape) for shape in event.shapes.values())
+    shapes = "; ".join(f"{name} {'×'.join(map(str, shape)) or 1}" for name, shape in event.shapes.items())
+    labels = "".join(f" Labels of {name}, NOT masked: {listed(sent)}." for name, sent in event.labels.items() if sent)
+    return (
+        f"Answered '{event.question}' (request {event.request[:12]}) with {counted(numbers, 'number')}"
+        f"{f' ({shapes})' if shapes else ''}, {'masked' if event.masked else 'NOT masked'}: "
+        f"{counted(event.size, 'byte')}, SHA-256 {event.digest[:12]}.{labels}"
+    )
