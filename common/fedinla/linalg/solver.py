@@ -8,12 +8,16 @@ import numpy as np
 from fedinla.arrays import Floats, Ints, Sparse
 from fedinla.errors import InputError, suggest
 from fedinla.linalg.base import Analysis, NotPositiveDefiniteError
-from fedinla.linalg.dense import DenseAnalysis
+from fedinla.linalg.dense import DenseAnalysis, dense_flops
 from fedinla.linalg.factor import Factor, Subspace
 from fedinla.linalg.pattern import Pattern
 
 BACKENDS = ("cholmod", "scipy", "dense")
 _OVERRIDE = "FEDINLA_SOLVER"
+# Dense wins up to this size, from this share of filled entries, and with up to this many times the operations.
+_ALWAYS_DENSE = 160
+_NEARLY_FULL = 0.5
+_DENSE_ADVANTAGE = 3
 
 
 class Solver:
@@ -70,7 +74,27 @@ def default_backend() -> str:
 
 
 def _analyse(pattern: Pattern, backend: str | None) -> tuple[str, Analysis]:
-    return "dense", DenseAnalysis(pattern)
+    forced = backend is not None or bool(os.environ.get(_OVERRIDE))
+    small_or_full = pattern.size <= _ALWAYS_DENSE or pattern.nnz >= _NEARLY_FULL * pattern.size**2 / 2
+    if small_or_full and not forced:  # decided before any sparse library is imported
+        return "dense", DenseAnalysis(pattern)
+    name = default_backend() if backend is None else _checked(backend, "The solver backend")
+    if name == "dense" or not pattern.size:
+        return name, DenseAnalysis(pattern)
+    analysis = _analyse_sparse(pattern, name)
+    if not forced and dense_flops(pattern.size) <= _DENSE_ADVANTAGE * analysis.flops:
+        return "dense", DenseAnalysis(pattern)
+    return name, analysis
+
+
+def _analyse_sparse(pattern: Pattern, name: str) -> Analysis:
+    if name == "cholmod":
+        from fedinla.linalg.cholmod import CholmodAnalysis
+
+        return CholmodAnalysis(pattern)
+    from fedinla.linalg.multifrontal import MultifrontalAnalysis
+
+    return MultifrontalAnalysis(pattern)
 
 
 def _checked(name: str, source: str) -> str:
