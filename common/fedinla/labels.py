@@ -1,25 +1,138 @@
-"""Labels of levels and groups, spelt so that every site agrees."""
+"""Labels of levels and groups, spelt so that all sites agree, or stopped where they cannot."""
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from decimal import Decimal
+from itertools import pairwise, product
+from numbers import Integral, Real
 
 from fedinla.errors import InputError
+from fedinla.textfiles import other_readings
+
+# Spreadsheets write booleans in their own language.
+BOOLEANS = {
+    **dict.fromkeys(("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"), 1),
+    **dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar"), 0),
+}
+TRUTH_VALUES = BOOLEANS | {"1": 1, "0": 0, "yes": 1, "no": 0}
+
+_INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\u200b\u200e\u200f\u2060\ufeff")
+_WHOLE = re.compile(r"(-?[0-9]+)\.0+")
+# As R and Python print 100000 or 0.00001. "1e3" has no sign in its exponent, and may be a well or a ward.
+_PRINTED_FLOAT = re.compile(r"-?[0-9](\.[0-9]+)?[eE][+-][0-9]{2}")
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)")
+_GROUPED = re.compile(r"[1-9][0-9]{0,2}([., '][0-9]{3})+")
+_ROMAN = re.compile(r"[ivx]+[a-c]?[0-9]?")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_LOCAL_DATE = re.compile(r"\d\d?([./-])\d\d?\1\d{4}|\d\d?/\d\d?/\d\d")
+_USUALLY_ABBREVIATED = {"male", "female", "man", "men", "woman", "women", "yes", "no", "true", "false"}
 
 
 def canonical_label(value: object) -> str:
-    return re.sub(r"^(-?\d+)\.0*$", r"\1", unicodedata.normalize("NFC", str(value)).strip())
+    """One spelling for a label, whatever software wrote it: 1, 1.0, "1", "1.0" and "1e+00" are all "1".
+
+    Text that may be a code keeps its form ("007", "1.10", "1e3"); `check_distinct` stops if its twin turns up too.
+    """
+    if isinstance(value, str):
+        text = value
+    elif isinstance(value, bool):
+        return str(value).lower()
+    elif isinstance(value, Integral):
+        return str(int(value))
+    elif isinstance(value, float | Decimal):
+        text = _positional(str(value))
+    else:
+        text = str(value)
+        if not isinstance(value, Real) and text in ("True", "False"):  # NumPy's booleans
+            return text.lower()
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    text = text.strip()
+    if text.isalnum():
+        return text
+    if _PRINTED_FLOAT.fullmatch(text):
+        text = _positional(text)
+    if whole := _WHOLE.fullmatch(text):
+        text = whole[1]
+    return "0" if text == "-0" else text
+
+
+def _positional(number: str) -> str:
+    text = format(Decimal(number), "f")
+    return text.rstrip("0").rstrip(".") if "." in text else text
 
 
 def sort_labels(labels: Iterable[str]) -> tuple[str, ...]:
+    """The distinct labels: by value if all are numbers, otherwise by code point. No locale has a say."""
     ordered = sorted(set(labels))
-    try:
-        return tuple(sorted(ordered, key=float))
-    except ValueError:
-        return tuple(ordered)
+    if all(map(_NUMBER.fullmatch, ordered)):
+        ordered.sort(key=Decimal)
+    return tuple(ordered)
+
+
+def loose_label(label: str) -> str:
+    """A canonical label without its letter case, repeated spaces, and the zeros that pad a number."""
+    if _NUMBER.fullmatch(label):
+        return _positional(label)
+    return " ".join(label.casefold().split())
 
 
 def check_distinct(column: str, labels: Iterable[str]) -> None:
-    distinct = set(labels)
-    if len({label.casefold() for label in distinct}) < len(distinct):
-        raise InputError(f"Column '{column}' has labels that differ only in case. Declare its levels under [factors].")
+    """Stop if canonical `labels` seem to spell one level in two ways. Only the error's detail quotes them."""
+    for first, second in _look_alikes(sorted(set(labels))):
+        raise InputError(
+            f"Column '{column}' has two labels that look like one level spelt in two ways. If they are one level, map "
+            f"one to the other under [labels.{column}] in the site's settings file (NAME.fedinla.toml, beside its "
+            "data). If they differ, declare all the levels under [factors] in the study.",
+            f"The labels are {first!r} and {second!r}.",
+        )
+
+
+def _look_alikes(labels: list[str]) -> Iterator[tuple[str, str]]:
+    if all(label.isascii() and label.isdigit() and (label[0] != "0" or label == "0") for label in labels):
+        return
+    owners: dict[str, str] = {}
+    for label in labels:
+        for key in _keys(label):
+            if owners.setdefault(key, label) != label:
+                yield owners[key], label
+    yield from _misdecoded(labels)
+    yield from _abbreviations(labels)
+    yield from product(filter(_ISO_DATE.match, labels), filter(_LOCAL_DATE.match, labels))
+    if all(label.casefold() in TRUTH_VALUES for label in labels):
+        for truth in (0, 1):
+            spellings = [label for label in labels if TRUTH_VALUES[label.casefold()] == truth]
+            yield from pairwise(spellings)
+
+
+def _keys(label: str) -> Iterator[str]:
+    loose = loose_label(label)
+    # Only Latin accents are optional to a typist; the marks of other scripts make other words.
+    yield loose if loose.isascii() else re.sub("(?<=[a-z])[\u0300-\u036f]+", "", unicodedata.normalize("NFD", loose))
+    if "," in label and _NUMBER.fullmatch(label.replace(",", ".")):
+        yield loose_label(label.replace(",", "."))
+    if _GROUPED.fullmatch(label):
+        yield re.sub(r"\D", "", label)
+
+
+def _misdecoded(labels: list[str]) -> Iterator[tuple[str, str]]:
+    """Words that become another label when their bytes are read in another code page."""
+    accented = {label for label in labels if not label.isascii() and len(label) > 3}
+    for label in sorted(accented):
+        yield from ((label, other) for other in other_readings(label).values() if other != label and other in accented)
+
+
+def _abbreviations(labels: list[str]) -> Iterator[tuple[str, str]]:
+    """A letter beside a word that it starts. In A, B, C, Control the other letters show that C is no abbreviation."""
+    letters = [label for label in labels if len(label) == 1 and label.isalpha()]
+    words = [label for label in labels if len(label) > 1 and label.replace(" ", "").isalpha()] if letters else []
+    pairs = [(letter, word) for letter, word in product(letters, words) if word[0].casefold() == letter.casefold()]
+    yield from (pair for pair in pairs if pair[1].casefold() in _USUALLY_ABBREVIATED)
+    pairs = [(letter, word) for letter, word in pairs if _is_word(word.casefold())]
+    if len({letter for letter, _ in pairs}) == len(letters):
+        yield from pairs
+
+
+def _is_word(text: str) -> bool:
+    return len(text) > 3 and len(set(text)) > 2 and not _ROMAN.fullmatch(text)

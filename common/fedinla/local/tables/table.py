@@ -1,93 +1,106 @@
-"""A site's rows as columns."""
+"""A site's rows, as columns that are interpreted when they are asked for."""
 
-import csv
-import hashlib
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Literal
-
-import numpy as np
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 
 from fedinla.arrays import Floats, Ints
 from fedinla.errors import InputError, suggest
-from fedinla.labels import canonical_label, sort_labels
-from fedinla.textfiles import read_text
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-MISSING = {"", "NA", "N/A", "."}
-TRUTH = {"0": 0.0, "1": 1.0, "false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0}
+from fedinla.local.tables.categories import Labels, binary_of, labels_of
+from fedinla.local.tables.cells import Cells
+from fedinla.local.tables.header import Header, fold
+from fedinla.local.tables.measures import Kind, kind_of, numbers_of
+from fedinla.local.tables.settings import Settings
+from fedinla.local.tables.source import Source
 
 
-@dataclass(frozen=True)
-class Labels:
-    codes: Ints
-    names: tuple[str, ...]
+@contextmanager
+def naming(site: str, origin: str) -> Iterator[None]:
+    """Begin the message of any InputError with the site and its file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Site '{site}' ({origin}): {error.message}", error.detail) from error
 
 
 class Table:
-    def __init__(self, name: str, origin: str, text: str) -> None:
-        header, *rows = (row for row in csv.reader(text.splitlines()) if row)
-        self.name, self.origin, self.columns = name, origin, tuple(header)
-        self.lines: Ints = np.arange(len(rows)) + 2
-        self.notes: tuple[str, ...] = ()
-        self.digest = hashlib.sha256(text.encode()).hexdigest()
-        self._rows = rows
+    """`lines` (n,) is the line or row of the file that each row came from.
+
+    `columns`, `notes` and the details of errors quote the file, so they are for the site's eyes only.
+    """
+
+    def __init__(
+        self, name: str, origin: str, source: Source, wanted: Collection[str], settings: Settings, digest: str
+    ) -> None:
+        self.name = name
+        self.origin = origin
+        self.lines: Ints = source.lines
+        self._source = source
+        self._settings = settings
+        self._header = Header(source.header, wanted, settings)
+        self.digest = digest
+        self._read: dict[int, Cells] = {}
+        self.columns = self._header.names
+        self._check_settings()
+        self.notes = (*source.notes, *self._header.notes, *_settings_notes(settings))
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def has(self, column: str) -> bool:
-        return column in self.columns
+        return bool(self._header.positions(column))
 
-    def _error(self, column: str, problem: str) -> InputError:
-        return InputError(f"Site '{self.name}' ({self.origin}): column '{column}' {problem}")
-
-    def _cells(self, column: str) -> list[str]:
-        if not self.has(column):
-            raise self._error(column, "is missing." + suggest(column, self.columns))
-        position = self.columns.index(column)
-        return [row[position] for row in self._rows]
-
-    def kind(self, column: str) -> Literal["number", "text", "empty"]:
-        if set(self._cells(column)) <= MISSING:
-            return "empty"
-        try:
-            self.numbers(column)
-        except InputError:
-            return "text"
-        return "number"
+    def kind(self, column: str) -> Kind:
+        """Number (booleans too), text or empty. A mixture is an error, never text."""
+        with naming(self.name, self.origin):
+            return kind_of(self._cells(column))
 
     def numbers(self, column: str) -> Floats:
-        try:
-            return np.array(
-                [
-                    np.nan if c in MISSING else float(TRUTH.get(c.lower(), c) if c.lower() in ("true", "false") else c)
-                    for c in self._cells(column)
-                ]
-            )
-        except ValueError as error:
-            raise self._error(column, "holds text where numbers are needed.") from error
+        """(n,) finite doubles, NaN where missing."""
+        with naming(self.name, self.origin):
+            return numbers_of(self._cells(column))
 
     def labels(self, column: str, declared: Sequence[str] = ()) -> Labels:
-        cells = [canonical_label(cell) for cell in self._cells(column)]
-        names = tuple(declared) or sort_labels(set(cells) - MISSING)
-        if set(cells) - MISSING - set(names):
-            raise self._error(column, "has a label that is not declared under [factors].")
-        code = {name: i for i, name in enumerate(names)}
-        return Labels(np.array([code.get(cell, -1) for cell in cells], dtype=np.int64), names)
+        """The column's labels: the `declared` ones (canonical), or else those that occur, sorted."""
+        with naming(self.name, self.origin):
+            return labels_of(self._cells(column), declared)
 
     def binary(self, column: str, event_label: str | None = None) -> Floats:
-        labels = self.labels(column)
-        if event_label is None and any(name.lower() not in TRUTH for name in labels.names):
-            raise self._error(column, "is not 0/1, true/false or yes/no. Set event_label in the study.")
-        values = [TRUTH[name.lower()] if event_label is None else float(name == event_label) for name in labels.names]
-        return np.array([*values, np.nan])[labels.codes]
+        """(n,) of 1 for an event, 0 for none and NaN where missing."""
+        with naming(self.name, self.origin):
+            return binary_of(self._cells(column), event_label)
+
+    def _cells(self, column: str) -> Cells:
+        position = self._header.position(column)
+        if position not in self._read:
+            raw = self._source.column(position)
+            self._read[position] = Cells(self._header.spellings(position), raw, self._source, self._settings)
+        return self._read[position]
+
+    def _check_settings(self) -> None:
+        """A misspelt column name would silently switch its setting off."""
+        settings = self._settings
+        known = [*self.columns, *self._source.header]
+        for name in (
+            *settings.labels,
+            *settings.codes,
+            *(settings.missing if isinstance(settings.missing, dict) else ()),
+        ):
+            if fold(name) not in map(fold, known):
+                raise InputError(
+                    f"labels, missing or codes in {settings.file} names a column that the file lacks. Correct it.",
+                    f"There is no column {name!r}.{suggest(name, known)}",
+                )
 
 
-def read_table(source: "str | Path | DataFrame", name: str, columns: Collection[str] = ()) -> Table:
-    if isinstance(source, str | Path):
-        return Table(name, Path(source).name, read_text(source))
-    return Table(name, "a data frame", source.to_csv(index=False))
+def _settings_notes(settings: Settings) -> Iterator[str]:
+    if settings != Settings(file=settings.file):
+        yield f"The settings in {settings.file} apply."
+    if settings.last_line:
+        yield f"What follows line {settings.last_line} is skipped."
+    missing = settings.missing if isinstance(settings.missing, dict) else {"": settings.missing}
+    for column, codes in missing.items():
+        if codes:
+            yield f"In {f'column {column!r}' if column else 'every column'}, {', '.join(map(repr, codes))} is missing."
+    for column, labels in settings.labels.items():
+        for theirs, ours in labels.items():
+            yield f"In column '{column}', {theirs!r} is read as {ours!r}."

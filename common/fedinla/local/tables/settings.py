@@ -1,0 +1,87 @@
+"""A site's own settings for one data file: north.csv has north.fedinla.toml beside it."""
+
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, Literal
+
+from fedinla.errors import InputError, suggest
+from fedinla.textfiles import read_toml
+
+FORMAT = 1
+Code = str | int | float
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Empty and zero mean "work it out". A plain dataclass, so that pydantic is imported only if there is a file."""
+
+    format: int = FORMAT
+    encoding: str = ""
+    separator: str = ""
+    decimal: Literal["", ".", ","] = ""
+    thousands: Literal["", ".", ",", " ", "'"] = ""
+    sheet: str = ""
+    header_line: int = 0
+    last_line: int = 0
+    missing: list[Code] | dict[str, list[Code]] = field(default_factory=list)
+    codes: list[str] = field(default_factory=list)
+    columns: dict[str, str] = field(default_factory=dict)
+    labels: dict[str, dict[str, Code]] = field(default_factory=dict)
+    # Not a key: the name of the settings file, for remedies. A data frame has none.
+    file: str = field(default="", repr=False)
+
+    @property
+    def decimal_mark(self) -> str:
+        return self.decimal or {",": ".", ".": ","}.get(self.thousands, "")
+
+    def advise(self, action: str) -> str:
+        """A remedy's last clause: `action` in the settings file, or what the owner of a data frame does instead."""
+        return f"{action} in {self.file} beside the data" if self.file else "change the data frame"
+
+
+def read_settings(data: Path) -> Settings:
+    path = data.with_name(f"{data.stem}.fedinla.toml")
+    if not path.exists():
+        if path.with_name(f"{path.name}.txt").exists():
+            raise InputError(f"its settings file was saved as {path.name}.txt. Rename it to {path.name}.")
+        return Settings(file=path.name)
+    try:
+        return replace(_validate(read_toml(path)), file=path.name)
+    except InputError as error:
+        # The file quotes the site's headers and labels, so what is wrong with it stays at the site.
+        raise InputError(f"its settings file {path.name} is not valid. Correct or remove it.", str(error)) from error
+
+
+def _validate(content: dict[str, Any]) -> Settings:
+    from pydantic import TypeAdapter, ValidationError
+
+    if content.get("format", FORMAT) != FORMAT:
+        raise InputError(f"It has format {content['format']!r}, and this fedinla reads {FORMAT}. Upgrade fedinla.")
+    keys = [key.name for key in fields(Settings) if key.repr]
+    for key in content:
+        if key not in keys:
+            raise InputError(f"'{key}' is not a setting.{suggest(key, keys)} The settings are {', '.join(keys)}.")
+    try:
+        settings = TypeAdapter(Settings).validate_python(content)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(f"{first['loc'][0]}: {first['msg']}, not {first['input']!r}.") from error
+    _check_values(settings)
+    return settings
+
+
+def _check_values(settings: Settings) -> None:
+    try:
+        "a".encode(settings.encoding or "utf-8")
+    except (LookupError, ValueError) as error:
+        raise InputError(f"'{settings.encoding}' is not an encoding. Examples: utf-8, cp1250, cp1251.") from error
+    if len(settings.separator) > 1 or settings.separator in ('"', "\n", "\r"):
+        raise InputError('separator must be one character, such as ";", or "\\t" for a tab.')
+    if settings.decimal and settings.decimal == settings.thousands:
+        raise InputError("decimal and thousands must differ.")
+    if min(settings.header_line, settings.last_line) < 0 or 0 < settings.last_line <= settings.header_line:
+        raise InputError("header_line and last_line count from 1, and last_line comes after header_line.")
+    # TOML files a key under the last section above it, where a setting would be silently ignored.
+    for section in (set(settings.columns), *map(set, settings.labels.values())):
+        for key in section & {"decimal", "thousands", "encoding", "separator", "header_line", "last_line"}:
+            raise InputError(f"The setting {key} stands under a section. Move it above the first section.")
