@@ -1,0 +1,1 @@
+"""Public geography: triangle meshes, neighbour graphs, and the files that they come from."""

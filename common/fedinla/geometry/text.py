@@ -1,0 +1,77 @@
+"""Reads the text files of graphs and meshes, as any system saves them."""
+
+import codecs
+import csv
+from pathlib import Path
+
+import numpy as np
+
+from fedinla.arrays import Floats
+from fedinla.errors import InputError
+
+
+def read_text(path: Path) -> str:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Paths are relative to the study file.") from None
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16", errors="replace")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def read_numbers(path: Path, width: int) -> Floats:
+    """(rows, width) from a CSV file with an optional header. R's row names, and its column z = 0, are dropped."""
+    lines = [(number, line) for number, line in enumerate(read_text(path).splitlines(), 1) if line.strip(" \t,;")]
+    if not lines:
+        raise InputError(f"{path} is empty. It needs {width} numbers on each line.")
+    delimiter = next((mark for mark in ";\t," if mark in lines[0][1]), " ")
+    try:
+        rows = [next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True)) for _, line in lines]
+    except csv.Error:
+        raise InputError(f"{path} is not a CSV file. It needs {width} numbers on each line.") from None
+    has_header = np.isnan([_number(cell) for cell in rows[0]]).all()
+    skip = int(has_header and not rows[0][0])
+    table = []
+    for (number, _), row in list(zip(lines, rows, strict=True))[int(has_header) :]:
+        values = [_number(cell) for cell in row[skip:]]
+        if len(values) < width or any(values[width:]) or not np.isfinite(values).all():
+            raise InputError(f"Line {number} of {path} must hold exactly {width} numbers.")
+        table.append(values[:width])
+    return np.array(table).reshape(-1, width)
+
+
+def _number(cell: str) -> float:
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return np.nan
+
+
+def read_graph(path: Path) -> list[list[int]]:
+    """Each area's neighbours, from an area count and then, for each area, its number, a count and its neighbours."""
+    words = [word for line in read_text(path).splitlines() for word in line.partition("#")[0].split()]
+    if not words or not all(word.isdecimal() and len(word) < 10 for word in words):
+        raise InputError(
+            f"{path} is not a graph file, which holds only whole numbers: the area count, then for each area its "
+            'number, its neighbour count and its neighbours. For a map, write graph = { geojson = "...", id = "..." }.'
+        )
+    size, *numbers = map(int, words)
+    neighbours: dict[int, list[int]] = {}
+    position, hint = 0, "."
+    while position < len(numbers):
+        area, start = numbers[position], position + 2
+        if not 1 <= area <= size or area in neighbours:
+            raise InputError(f"{path} has an unexpected entry for area {area}. List areas 1 to {size} once each{hint}")
+        if start > len(numbers) or start + numbers[start - 1] > len(numbers):
+            raise InputError(f"{path} ends within the entry of area {area}. Check its neighbour count{hint}")
+        position = start + numbers[start - 1]
+        neighbours[area] = numbers[start:position]
+        hint = f", and check the neighbour count of area {area}, which comes before it."
+    if len(neighbours) < size:
+        absent = next(area for area in range(1, size + 1) if area not in neighbours)
+        raise InputError(f"{path} counts {size} areas, but has no entry for area {absent}. An island is '{absent} 0'.")
+    return [neighbours[area] for area in range(1, size + 1)]
