@@ -53,7 +53,9 @@ class Mesh:
         sides = self._sides()
         local = np.einsum("tid,tjd->tij", sides, sides) / (4 * self.areas[:, None, None])
         where = np.repeat(self.triangles, 3, axis=1).ravel(), np.tile(self.triangles, 3).ravel()
-        return sparse.csr_array((local.ravel(), where), shape=(len(self.vertices),) * 2)
+        stiffness = sparse.csr_array((local.ravel(), where), shape=(len(self.vertices),) * 2)
+        stiffness.eliminate_zeros()  # across two right angles
+        return stiffness
 
     def locate(self, points: Floats) -> tuple[Ints, Floats, Bools]:
         """For (m, 2) points: the corners (m, 3) of their triangles, barycentric weights (m, 3), and which are inside.

@@ -24,7 +24,7 @@ def read_text(path: Path) -> str:
 
 
 def read_numbers(path: Path, width: int) -> Floats:
-    """(rows, width) from a CSV file with an optional header. R's row names, and its column z = 0, are dropped."""
+    """(rows, width) from a CSV file with an optional header. Row names, and R's column z = 0, are dropped."""
     lines = [(number, line) for number, line in enumerate(read_text(path).splitlines(), 1) if line.strip(" \t,;")]
     if not lines:
         raise InputError(f"{path} is empty. It needs {width} numbers on each line.")
@@ -33,8 +33,8 @@ def read_numbers(path: Path, width: int) -> Floats:
         rows = [next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True)) for _, line in lines]
     except csv.Error:
         raise InputError(f"{path} is not a CSV file. It needs {width} numbers on each line.") from None
-    has_header = np.isnan([_number(cell) for cell in rows[0]]).all()
-    skip = int(has_header and not rows[0][0])
+    has_header = np.isnan([_number(cell) for cell in rows[0]]).all() or not rows[0][0]
+    skip = int(not rows[0][0])
     table = []
     for (number, _), row in list(zip(lines, rows, strict=True))[int(has_header) :]:
         values = [_number(cell) for cell in row[skip:]]
