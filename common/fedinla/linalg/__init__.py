@@ -2,8 +2,17 @@
 
 from fedinla.linalg.base import NotPositiveDefiniteError
 from fedinla.linalg.factor import Factor
+from fedinla.linalg.memory import reuse_freed_memory
 from fedinla.linalg.pattern import Pattern
 from fedinla.linalg.solver import Solver, default_backend
 from fedinla.linalg.threads import blas_threads
 
-__all__ = ["Factor", "NotPositiveDefiniteError", "Pattern", "Solver", "blas_threads", "default_backend"]
+__all__ = [
+    "Factor",
+    "NotPositiveDefiniteError",
+    "Pattern",
+    "Solver",
+    "blas_threads",
+    "default_backend",
+    "reuse_freed_memory",
+]

@@ -44,6 +44,11 @@ class Block:
     def height(self) -> int:
         return self.stop - self.start + len(self.rows)
 
+    @property
+    def flops(self) -> int:
+        """Roughly, of factorising or inverting this block."""
+        return self.width * self.height**2
+
 
 def make_blocks(pattern: Pattern, parent: Ints, counts: Ints, indptr: Ints, indices: Ints) -> list[Block]:
     """Blocks, children first, for a factor of `pattern` with the given elimination tree and column lengths.

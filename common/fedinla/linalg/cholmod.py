@@ -1,5 +1,6 @@
 """The CHOLMOD backend, through scikit-sparse 0.4."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -7,17 +8,19 @@ import numpy as np
 from scipy import sparse
 from sksparse import cholmod
 
-from fedinla.arrays import Bools, Floats, Ints, Sparse
+from fedinla.arrays import Floats, Ints, Sparse
 from fedinla.linalg.base import NotPositiveDefiniteError
-from fedinla.linalg.blocks import Block, make_blocks
+from fedinla.linalg.columnwise import ColumnwiseInverse
 from fedinla.linalg.elimination import inverse_permutation, permute
 from fedinla.linalg.ordering import best_elimination, nested_dissection
 from fedinla.linalg.pattern import Pattern
-from fedinla.linalg.takahashi import selected_inverse
-from fedinla.linalg.threads import serial_openmp
+from fedinla.linalg.takahashi import BlockwiseInverse
+from fedinla.linalg.threads import cholmod_threads
 
 # CHOLMOD's own rule: operations for each entry of the factor from which dense supernodes pay.
 _SUPERNODAL_FROM = 40
+# Operations for each column up to which the selected inverse is faster without dense blocks.
+_THIN_UP_TO = 40
 
 
 class CholmodAnalysis:
@@ -37,11 +40,12 @@ class CholmodAnalysis:
             mode="supernodal" if self.supernodal else "simplicial",
             ordering_method="natural",
         )
-        self._layout: tuple[list[Block], list[Bools]] | None = None
+        self._thin = not self.supernodal and self.flops <= _THIN_UP_TO * pattern.size
+        self._invert: Callable[[Sparse], Floats] | None = None
 
     def factor(self, values: Floats) -> "CholmodCholesky":
         try:
-            with serial_openmp():
+            with cholmod_threads(self.flops):
                 numeric = self._symbolic.cholesky(self._lower(values[self.source]))
         except cholmod.CholmodNotPositiveDefiniteError as error:
             raise NotPositiveDefiniteError(self.order[min(error.column, len(self.order) - 1)]) from None
@@ -49,27 +53,14 @@ class CholmodAnalysis:
             raise MemoryError(f"A sparse factor needs about {self.factor_bytes / 1e9:.1f} GB.") from None
         return CholmodCholesky(self, numeric)
 
-    def layout(self, root: Sparse) -> tuple[list[Block], list[Bools]]:
-        """The blocks, and for each the places in its flattened panel that the entries of `root` fill.
-
-        They are read off the first factor, because only that shows the zeros with which CHOLMOD pads supernodes.
-        """
-        if self._layout is None:
-            size, indptr, indices = root.shape[0], root.indptr, root.indices
-            counts = np.diff(indptr).astype(np.int64)
-            parent = np.where(counts > 1, indices.take(indptr[:-1] + 1, mode="clip"), size)
-            blocks = make_blocks(self._permuted, parent, counts, indptr, indices)
-            local = np.empty(size, dtype=np.intp)
-            masks = []
-            for block in blocks:
-                local[block.start : block.stop] = np.arange(block.width)
-                local[block.rows] = np.arange(block.width, block.height)
-                positions = np.repeat(np.arange(block.width) * block.height, counts[block.start : block.stop])
-                positions += local.take(indices[indptr[block.start] : indptr[block.stop]])
-                masks.append(np.zeros(block.width * block.height, dtype=bool))
-                masks[-1][positions] = True
-            self._layout = blocks, masks
-        return self._layout
+    def selected_inverse(self, numeric: Any) -> Floats:
+        # The index maps are read off the first factor, since only that shows how CHOLMOD pads supernodes with zeros.
+        root = numeric.LD() if self._thin else numeric.L()
+        if self._invert is None:
+            self._invert = (ColumnwiseInverse if self._thin else BlockwiseInverse)(self._permuted, root)
+        inverse = np.empty(len(self.source))
+        inverse[self.source] = self._invert(root)
+        return inverse
 
     def _lower(self, values: Floats) -> Sparse:
         return sparse.csc_matrix(self._permuted.lower(values))
@@ -99,20 +90,7 @@ class CholmodCholesky:
         return draws.T.take(self._analysis.rank, -1).T
 
     def selected_inverse(self) -> Floats:
-        root = self._numeric.L()
-        blocks, masks = self._analysis.layout(root)
-        data, indptr = root.data, root.indptr
-
-        def panel(index: int) -> tuple[Floats, Floats]:
-            block = blocks[index]
-            flat = np.zeros(len(masks[index]))
-            flat[masks[index]] = data[indptr[block.start] : indptr[block.stop]]
-            columns = flat.reshape(block.width, -1).T
-            return columns[: block.width], columns[block.width :]
-
-        inverse = np.empty(len(self._analysis.source))
-        inverse[self._analysis.source] = selected_inverse(blocks, panel)
-        return inverse
+        return self._analysis.selected_inverse(self._numeric)
 
 
 def _order(method: str, graph: Sparse) -> Ints:

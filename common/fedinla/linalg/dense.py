@@ -1,5 +1,7 @@
 """The dense backend: the reference for the sparse ones, and the fastest for small or nearly full matrices."""
 
+import math
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -31,6 +33,8 @@ class DenseCholesky:
         self._analysis = analysis
         self._root = root
         self.log_det = 2 * float(np.log(root.diagonal()).sum())
+        if not math.isfinite(self.log_det):  # after an overflow; OpenBLAS takes NaN for a positive pivot
+            raise NotPositiveDefiniteError(int(np.isfinite(root.diagonal()).argmin()))
 
     def solve(self, rhs: Floats) -> Floats:
         return lapack.dpotrs(self._root, rhs, lower=1)[0]

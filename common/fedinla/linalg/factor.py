@@ -56,7 +56,7 @@ class Factor:
         self._subspace = subspace
         self._cholesky = cholesky
         self.log_det: float = cholesky.log_det
-        self._low_rank = np.empty((pattern.size, 0))  # [U W]
+        self._low_rank: Floats = np.empty((pattern.size, 0))  # [U W]
         if subspace.count or len(subspace.pins):
             self._low_rank = cholesky.solve(subspace.directions())
             self._signs = np.ones(self._low_rank.shape[1])

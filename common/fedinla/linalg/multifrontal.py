@@ -1,58 +1,55 @@
 """The backend that needs only SciPy: a multifrontal Cholesky factorisation on dense blocks."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from fedinla.arrays import Floats, Ints
 from fedinla.linalg.base import NotPositiveDefiniteError
-from fedinla.linalg.blocks import Block, make_blocks
+from fedinla.linalg.blocks import make_blocks
 from fedinla.linalg.elimination import inverse_permutation, permute
 from fedinla.linalg.ordering import best_elimination, minimum_degree, nested_dissection
 from fedinla.linalg.pattern import Pattern
 from fedinla.linalg.takahashi import selected_inverse
+from fedinla.linalg.threads import threads_by_block
 
+# Columns of an update added at a time, which skips most of its upper triangle.
 _STRIP = 64
 
 
 class MultifrontalAnalysis:
     def __init__(self, pattern: Pattern) -> None:
-        self._elimination = best_elimination(pattern, [minimum_degree, nested_dissection])
-        self.order = self._elimination.order
+        tree = best_elimination(pattern, [minimum_degree, nested_dissection])
+        self.order = tree.order
         self.rank = inverse_permutation(self.order)
-        self._permuted, self.source = permute(pattern, self.order)
-        self.flops = self._elimination.flops
+        permuted, self.source = permute(pattern, self.order)
+        indptr = np.append(permuted.diagonal, permuted.nnz)
+        self.blocks = make_blocks(permuted, tree.parent, tree.counts, indptr, permuted.rows)
+        self.flops = tree.flops
         self.factor_bytes = 8 * sum(block.width * block.height for block in self.blocks)
-
-    @cached_property
-    def blocks(self) -> list[Block]:
-        pattern, tree = self._permuted, self._elimination
-        return make_blocks(pattern, tree.parent, tree.counts, np.append(pattern.diagonal, pattern.nnz), pattern.rows)
 
     def factor(self, values: Floats) -> "MultifrontalCholesky":
         values = values[self.source]
-        panels = []
-        updates: dict[int, Floats] = {}  # what finished subtrees add to the fronts above them
-        for index, block in enumerate(self.blocks):
-            width, height = block.width, block.height
-            flat = np.zeros(height * height)
-            flat[block.positions] = values[block.entries]
-            if index in updates:
-                flat += updates.pop(index)
-            front = flat.reshape(height, height).T
-            head, failed_at = lapack.dpotrf(front[:width, :width], lower=1)
-            if failed_at:
-                raise NotPositiveDefiniteError(self.order[block.start + failed_at - 1])
-            tail = np.empty((0, width))
-            if height > width:
-                tail = blas.dtrsm(1.0, head, front[width:, :width], side=1, lower=1, trans_a=1)
-                update = blas.dsyrk(-1.0, tail, 1.0, front[width:, width:], lower=1)
-                parent_height = self.blocks[block.parent].height
-                if block.parent not in updates:
-                    updates[block.parent] = np.zeros(parent_height**2)
-                _scatter_add(updates[block.parent], parent_height, block.in_parent, update)
-            panels.append((head, tail))
+        panels: list[tuple[Floats, Floats]] = []
+        fronts: dict[int, Floats] = {}  # flattened, and begun by the first child to finish
+        with threads_by_block() as prepare:
+            for index, block in enumerate(self.blocks):
+                prepare(block.flops)
+                width, height = block.width, block.height
+                flat = fronts.pop(index) if block.children else np.zeros(height * height)
+                flat[block.positions] += values[block.entries]
+                front = flat.reshape(height, height).T
+                head, failed_at = lapack.dpotrf(front[:width, :width], lower=1)
+                if failed_at:
+                    raise NotPositiveDefiniteError(self.order[block.start + failed_at - 1])
+                tail = np.empty((0, width))
+                if height > width:
+                    tail = blas.dtrsm(1.0, head, front[width:, :width], side=1, lower=1, trans_a=1)
+                    update = blas.dsyrk(-1.0, tail, 1.0, front[width:, width:], lower=1)
+                    parent_height = self.blocks[block.parent].height
+                    if block.parent not in fronts:
+                        fronts[block.parent] = np.zeros(parent_height**2)
+                    _scatter_add(fronts[block.parent], parent_height, block.in_parent, update)
+                panels.append((head, tail))
         return MultifrontalCholesky(self, panels)
 
 

@@ -5,22 +5,21 @@ for a while before it sleeps, and takes the cores from the pool that has work.
 """
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 
 from threadpoolctl import ThreadpoolController
 
 # Below this, a factorisation is over before the previous pool has stopped spinning.
-_THREADS_PAY_FROM = 1e10
+_THREADS_PAY_FROM = 5e9
+# Below this, handing one block's work to a pool costs more than it saves; on a busy machine, far more.
+_BLOCK_THREADS_PAY_FROM = 1e8
 
 
 @contextmanager
 def blas_threads(flops: float) -> Iterator[None]:
-    """Limit the process's BLAS threads to what pays for factorisations of `flops` operations. Never raises a limit.
-
-    Enter it after making the Solver: a library that is loaded later is not limited.
-    """
+    """Limit the process's BLAS threads to what pays for factorisations of `flops` operations. Never raises a limit."""
     libraries = _libraries().select(user_api="blas")
     if flops >= _THREADS_PAY_FROM:
         # The heavy work is in CHOLMOD's and SciPy's BLAS. The copy in NumPy's wheel would only spin beside them.
@@ -31,13 +30,35 @@ def blas_threads(flops: float) -> Iterator[None]:
 
 
 @contextmanager
-def serial_openmp() -> Iterator[None]:
-    """Run OpenMP regions on the calling thread alone.
+def threads_by_block() -> Iterator[Callable[[float], None]]:
+    """Gives a function to call with each block's operations: only large blocks get the threads that are in force."""
+    libraries = [library for library in _libraries().lib_controllers if library.user_api == "blas"]
+    pools = [(library, threads) for library in libraries if (threads := library.get_num_threads() or 1) > 1]
+    threaded = True
+
+    def prepare(flops: float) -> None:
+        nonlocal threaded
+        if threaded != (flops >= _BLOCK_THREADS_PAY_FROM):
+            threaded = not threaded
+            for library, threads in pools:
+                library.set_num_threads(threads if threaded else 1)
+
+    try:
+        yield prepare
+    finally:
+        prepare(_BLOCK_THREADS_PAY_FROM)
+
+
+@contextmanager
+def cholmod_threads(flops: float) -> Iterator[None]:
+    """For one factorisation: BLAS threads only if it is large, and OpenMP regions on the calling thread alone.
 
     CHOLMOD before version 4 asks for four threads to copy each supernode, whatever the cores and OMP_NUM_THREADS.
     Only forbidding parallel regions overrides that. It is left alone where the BLAS itself runs on OpenMP.
     """
     with ExitStack() as restore:
+        if flops < _THREADS_PAY_FROM:
+            restore.enter_context(threads_by_block())(0)
         libraries = _libraries().lib_controllers
         if all(getattr(library, "threading_layer", "") not in ("openmp", "gnu", "intel") for library in libraries):
             for runtime in (library.dynlib for library in libraries if library.user_api == "openmp"):
