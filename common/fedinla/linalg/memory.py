@@ -3,6 +3,8 @@
 import ctypes
 import platform
 
+import numpy as np
+
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_MAX = -4
 
@@ -18,3 +20,8 @@ def reuse_freed_memory() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_MAX, 0)
         mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
+
+
+def expect_large_temporaries() -> None:
+    """The mild form, safe in any process: glibc keeps blocks up to the largest yet freed, if that was under 32 MB."""
+    np.empty(31 << 20, dtype=np.uint8)  # never touched, so it takes no memory

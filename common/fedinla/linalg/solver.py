@@ -10,6 +10,7 @@ from fedinla.errors import InputError, suggest
 from fedinla.linalg.base import Analysis, NotPositiveDefiniteError
 from fedinla.linalg.dense import DenseAnalysis, dense_flops
 from fedinla.linalg.factor import Factor, Subspace
+from fedinla.linalg.memory import expect_large_temporaries
 from fedinla.linalg.pattern import Pattern
 
 BACKENDS = ("cholmod", "scipy", "dense")
@@ -88,6 +89,7 @@ def _analyse(pattern: Pattern, backend: str | None) -> tuple[str, Analysis]:
 
 
 def _analyse_sparse(pattern: Pattern, name: str) -> Analysis:
+    expect_large_temporaries()
     if name == "cholmod":
         from fedinla.linalg.cholmod import CholmodAnalysis
 
