@@ -24,8 +24,6 @@ _PRINTED_FLOAT = re.compile(r"-?[0-9](\.[0-9]+)?[eE][+-][0-9]{2}")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([., '][0-9]{3})+")
 _ROMAN = re.compile(r"[ivx]+[a-c]?[0-9]?")
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_LOCAL_DATE = re.compile(r"\d\d?([./-])\d\d?\1\d{4}|\d\d?/\d\d?/\d\d")
 _USUALLY_ABBREVIATED = {"male", "female", "man", "men", "woman", "women", "yes", "no", "true", "false"}
 
 
@@ -99,7 +97,6 @@ def _look_alikes(labels: list[str]) -> Iterator[tuple[str, str]]:
                 yield owners[key], label
     yield from _misdecoded(labels)
     yield from _abbreviations(labels)
-    yield from product(filter(_ISO_DATE.match, labels), filter(_LOCAL_DATE.match, labels))
     if all(label.casefold() in TRUTH_VALUES for label in labels):
         for truth in (0, 1):
             spellings = [label for label in labels if TRUTH_VALUES[label.casefold()] == truth]

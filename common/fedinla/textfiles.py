@@ -16,7 +16,6 @@ OTHER_CODE_PAGES = (
 )
 # The five bytes that cp1252 leaves undefined keep their number, as on Windows, so decoding can be undone.
 _WESTERN = "".join(bytes([byte]).decode(ASSUMED_CODE_PAGE, "ignore") or chr(byte) for byte in range(256))
-_FROM_LATIN_1 = str.maketrans(bytes(range(256)).decode("latin-1"), _WESTERN)
 _TO_LATIN_1 = str.maketrans(_WESTERN, bytes(range(256)).decode("latin-1"))
 # UTF-32 first: its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -38,15 +37,16 @@ def decode(content: bytes, encoding: str = "") -> tuple[str, str]:
     """
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "")
     encoding = marked or encoding or _unmarked_utf16(content[:4096])
-    if encoding:
+    if encoding and marked != "utf-8":
         text = content.decode(encoding)
     else:
-        try:
-            text, encoding = content.decode("utf-8"), "utf-8"
-        except UnicodeDecodeError:
-            text, encoding = content.decode("latin-1").translate(_FROM_LATIN_1), ASSUMED_CODE_PAGE
+        text, encoding = content.decode("utf-8", "replace"), "utf-8"
+        # A stray byte among sound UTF-8 spoils its own cell only.
+        spoilt = text.count("\ufffd") - content.count("\ufffd".encode()) if "\ufffd" in text else 0
+        if spoilt and not marked and 2 * spoilt > len(text) - len(text.encode("ascii", "ignore")) - spoilt:
+            text, encoding = codecs.charmap_decode(content, "strict", _WESTERN)[0], ASSUMED_CODE_PAGE
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
-    if "\x00" in text or len(_CONTROL.findall(text[:4096])) > len(text[:4096]) / 50:
+    if len(_CONTROL.findall(text[:4096])) > len(text[:4096]) / 50:
         raise UnicodeError("control characters")
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
@@ -86,14 +86,18 @@ def read_bytes(path: Path, subject: str) -> bytes:
 def read_text(path: str | Path) -> str:
     """A small text file in any common encoding, with \\n line ends."""
     try:
-        return decode(read_bytes(Path(path), str(path)))[0]
+        text, _ = decode(read_bytes(Path(path), str(path)))
     except UnicodeError as error:
         raise InputError(f"{path} is not plain text. Save it as text, in UTF-8.") from error
+    if damaged := re.search("^[^#\n]*\ufffd", text, re.MULTILINE):  # harmless in a comment
+        number = text.count("\n", 0, damaged.start()) + 1
+        raise InputError(f"{path} has a damaged character on line {number}. Type it again, and save as UTF-8.")
+    return text
 
 
 def read_toml(path: str | Path) -> dict[str, Any]:
     """A study, policy or settings file."""
-    text = read_text(path)
+    text = read_text(path).replace("\xa0", " ")  # as pasted from a web page
     # "maps\north.graph" is valid TOML, but holds a line feed that nobody meant.
     if escaped := _ESCAPED_PATH.search(text):
         number = text.count("\n", 0, escaped.start()) + 1
@@ -118,8 +122,8 @@ def _toml_advice(line: str, complaint: str) -> str:
         return 'It has curly quotes, as word processors write them: use straight ones (").'
     if "\\" in line:
         return _BACKSLASH_ADVICE
-    if re.search("[\xa0\u200b\u202f\ufeff]", line):
-        return "It has a non-breaking or invisible space, as web pages have: type the line again."
+    if re.search("[\u200b\u202f\ufeff]", line):
+        return "It has an invisible character, as web pages have: type the line again."
     if "overwrite" in complaint or "twice" in complaint:
         return "A key or section appears twice: keep one."
     if re.search(r"=\s*-?\d+,\d", line):

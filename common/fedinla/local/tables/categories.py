@@ -17,6 +17,11 @@ from fedinla.local.tables.numerals import UnclearNumeralError
 from fedinla.textfiles import other_readings
 
 _ROUNDED_ID = re.compile(r"[0-9][.,][0-9]{1,5}E\+(1[1-9]|[2-9][0-9])")
+_LOCAL_DATE = re.compile(
+    r"(\d\d?([./-])\d\d?\2(19|20)\d\d|\d\d?/\d\d?/\d\d|(19|20)\d\d/\d\d?/\d\d?"
+    r"|\d\d?[ -]?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ -]?\d{2,4})( \d\d?:.*)?",
+    re.IGNORECASE,
+)
 # What Western text does not have: other symbols, three accents in a row, or an accented capital inside a word.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7fÀ-ÿŒœŠšŽž’‘“”«»–—°ºªµ€±§²·]|[^\x00-\x7f]{3}|[a-z][À-ÖØ-ÞŒŠŽ]|[ÂÃ][^\x00-\x7f]")
 
@@ -35,6 +40,7 @@ def labels_of(cells: Cells, declared: Sequence[str]) -> Labels:
         names, codes = tuple(declared), _declared_codes(cells, labels, declared)
     else:
         _check_encoding(cells, labels)
+        _check_dates(cells, labels)
         names = sort_labels(filter(None, labels))
         try:
             check_distinct(cells.name, names)
@@ -110,11 +116,21 @@ def _check_encoding(cells: Cells, labels: list[str]) -> None:
     garbled = [
         position
         for position, label in enumerate(labels)
-        if "\ufffd" in label or (cells.source.code_page_assumed and _NOT_WESTERN.search(label))
+        if "\ufffd" in label or "\x00" in label or (cells.source.code_page_assumed and _NOT_WESTERN.search(label))
     ]
     if garbled:
         advice = cells.settings.advise('set its encoding, such as encoding = "cp1250",')
         raise cells.error(f"has letters in an unknown encoding. Export the data as UTF-8, or {advice}.", *garbled)
+
+
+def _check_dates(cells: Cells, labels: list[str]) -> None:
+    """01/02/2024 is one label but two days, and 1 Feb 2024 would not meet another site's 2024-02-01."""
+    if any(labels) and all(_LOCAL_DATE.fullmatch(label) for label in labels if label):
+        raise cells.error(
+            "has dates in a local form, which other sites may not share. Write them as year-month-day (2024-01-31), "
+            "or declare the levels under [factors] in the study.",
+            next(position for position, label in enumerate(labels) if label),
+        )
 
 
 def binary_of(cells: Cells, event_label: str | None) -> Floats:

@@ -1,37 +1,34 @@
-"""CSV and TSV. NumPy's reader takes regular files, and the csv module the rest; both round floats correctly."""
+"""CSV and TSV files."""
 
-import re
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from itertools import chain
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fedinla.arrays import Ints
 from fedinla.errors import InputError
 from fedinla.local.tables.dialect import SEPARATORS, Dialect, decode_table, detect_dialect, records
-from fedinla.local.tables.header import check_last_row, fold
-from fedinla.local.tables.numerals import PLAIN, proven_marks
+from fedinla.local.tables.header import TAIL_ROWS, check_totals
+from fedinla.local.tables.numerals import proven_marks
+from fedinla.local.tables.regular import Body, IrregularError, read_regular
 from fedinla.local.tables.settings import Settings
 from fedinla.local.tables.source import RawColumn, Source
-
-_Body = tuple[Callable[[int], RawColumn], Ints]
 
 
 def read_delimited(content: bytes, sought: Collection[str], settings: Settings) -> Source:
     text, encoding, assumed = decode_table(content, sought, settings)
-    lines = text.split("\n")[: settings.last_line or None]
+    lines = text.split("\n")
+    del lines[settings.last_line or len(lines) :]
     dialect = detect_dialect(lines, sought, settings)
     separator, start = dialect.separator, dialect.header_lines[-1]
     mark = _file_mark(dialect)
 
     try:
-        column, numbers = _read_regular(text, lines, dialect, sought, (settings.decimal_mark or mark) == ".")
-    except ValueError:
+        column, numbers = read_regular(text, lines, dialect, sought, settings.decimal_mark or mark)
+    except IrregularError:
         column, numbers = _read_irregular(lines, dialect, settings)
-    for span, row in records(lines, separator, int(numbers[-1]) - 1) if len(numbers) else ():
-        check_last_row(row, dialect.sample[: len(numbers) - 1], span.start, settings)
+    if len(numbers):
+        tail = {span.start: row for span, row in records(lines, separator, int(numbers[-TAIL_ROWS:][0]) - 1)}
+        check_totals(tail, dialect.sample[: max(len(numbers) - TAIL_ROWS, 0)], settings)
 
     notes = [
         f"The file is not Unicode, and is assumed to be Western European ({encoding})."
@@ -54,58 +51,7 @@ def _file_mark(dialect: Dialect) -> str:
     return proven.pop() if len(proven) == 1 else ""
 
 
-def _read_regular(text: str, lines: list[str], dialect: Dialect, sought: Collection[str], points: bool) -> _Body:
-    """One record to a line, all as wide as the header. Raises ValueError for any other file."""
-    separator, start, width = dialect.separator, dialect.header_lines[-1], len(dialect.header)
-    if not dialect.sample or separator == " " or any(len(row) != width for row in dialect.sample):
-        raise ValueError("irregular rows")
-    if '"' in text and f"{separator} " in text and re.search(f'{re.escape(separator)} +"', text):
-        raise ValueError("NumPy does not see a quote after a space")
-    body, numbers = _filled_lines(text, lines, start, separator)
-    if body[-1].count('"') % 2 or ('"' in text and re.search('\n +"', text)):
-        raise ValueError("an open quote, or an indented one")
-
-    def load(dtype: Any, **options: Any) -> NDArray[Any]:
-        table = np.loadtxt(body, dtype, comments=None, delimiter=separator, quotechar='"', ndmin=1, **options)
-        if len(table) != len(body):
-            raise ValueError("a record spans lines")
-        return table
-
-    names = {fold(name) for name in sought}
-    as_text = ["O" if not names or fold(name) in names else "U1" for name in dialect.header]
-    as_sampled = [
-        "f8" if kind == "O" and points and all(PLAIN.fullmatch(cell.strip()) for cell in cells) else kind
-        for kind, cells in zip(as_text, zip(*dialect.sample, strict=True), strict=True)
-    ]
-    try:
-        fields = load([("", kind) for kind in as_sampled])
-    except ValueError:  # the first missing value may lie beyond the sample
-        fields = load([("", kind) for kind in as_text])
-
-    def column(position: int) -> RawColumn:
-        values = fields[f"f{position}"]
-        if values.dtype == object:
-            return RawColumn(values.tolist)
-        # Labels need the text again, since 007 and long ids do not survive as floats.
-        return RawColumn(lambda: load(object, usecols=position).tolist(), values if values.dtype == float else None)
-
-    return column, numbers
-
-
-def _filled_lines(text: str, lines: list[str], start: int, separator: str) -> tuple[list[str], Ints]:
-    blank = rf'(?:[{re.escape(separator)}\s]|"")*'
-    stop = len(lines)
-    while stop > start and re.fullmatch(blank, lines[stop - 1]):
-        stop -= 1
-    offset = sum(map(len, lines[:start])) + start - 1
-    if not re.compile(rf"\n{blank}?\n").search(text, offset):
-        return lines[start:stop], np.arange(start, stop) + 1
-    is_blank = re.compile(blank).fullmatch
-    kept = [i for i in range(start, stop) if not is_blank(lines[i])]
-    return [lines[i] for i in kept], np.array(kept, dtype=np.int64) + 1
-
-
-def _read_irregular(lines: list[str], dialect: Dialect, settings: Settings) -> _Body:
+def _read_irregular(lines: list[str], dialect: Dialect, settings: Settings) -> Body:
     separator, start = dialect.separator, dialect.header_lines[-1]
     rows, numbers, spans_lines = [], [], False
     # The extra line gives a quote that is left open on the last line something to swallow.

@@ -1,7 +1,7 @@
 """Finding the header below a title, and the study's columns in it."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from fedinla.errors import InputError, suggest
 from fedinla.labels import canonical_label
@@ -10,6 +10,7 @@ from fedinla.local.tables.settings import Settings
 from fedinla.local.tables.source import Cell
 
 SEARCHED_ROWS = 60
+TAIL_ROWS = 5  # footnotes may follow a total
 _TOTAL = re.compile(
     r"((grand|sub) ?)?(totals?|totale|totaal|sum|summe|suma|somme|gesamt|insgesamt|mean|average):?", re.IGNORECASE
 )
@@ -45,10 +46,10 @@ def find_header(rows: Sequence[Row], sought: Collection[str]) -> int:
         by_shape = wide[0]
     # A row of data can hold a column's name by chance, as Y does for y.
     candidates = [i for i in range(len(rows)) if i <= first_data or not numeric[i]]
-    matches = {i: count_matches(rows[i], sought) for i in candidates}
+    matches = {i: (count_matches(rows[i], sought), len(set(rows[i]).intersection(sought))) for i in candidates}
     best = max(candidates, key=matches.__getitem__)
     # With all-text data the widest row may be data, so shape breaks a tie only against a narrow title.
-    if matches.get(by_shape) == matches[best] and (not matches[best] or 2 * widths[best] <= widths[by_shape]):
+    if matches.get(by_shape) == matches[best] and (not any(matches[best]) or 2 * widths[best] <= widths[by_shape]):
         return by_shape
     return best
 
@@ -64,15 +65,16 @@ def locate_header(rows: Sequence[Row], lines: Sequence[int], sought: Collection[
     return lines.index(settings.header_line)
 
 
-def check_last_row(row: Row, previous: Sequence[Row], line: int, settings: Settings) -> None:
-    """Stop at a row of totals, which would otherwise count as one more observation."""
-    first = next(iter(filled(row)), "")
-    if settings.last_line or not _TOTAL.fullmatch(str(first).strip()) or any(first in other for other in previous):
-        return
-    raise InputError(
-        f"the last row looks like a total. Delete it, or {settings.advise('set last_line to where the data end')}.",
-        f"Line {line} begins with {first!r}.",
-    )
+def check_totals(tail: Mapping[int, Row], earlier: Sequence[Row], settings: Settings) -> None:
+    """Stop at a row of totals among the last rows (by line), which would otherwise count as one more observation."""
+    for line, row in () if settings.last_line else tail.items():
+        first = filled(row)[0]
+        # A word that other rows have too is a level, as in total or partial.
+        if _TOTAL.fullmatch(str(first).strip()) and sum(first in other for other in (*earlier, *tail.values())) == 1:
+            advice = settings.advise("set last_line to where the data end")
+            raise InputError(
+                f"a row at the end looks like a total. Delete it, or {advice}.", f"Line {line} begins with {first!r}."
+            )
 
 
 class Header:

@@ -30,7 +30,7 @@ def kind_of(cells: Cells) -> Kind:
     quantities = [i for i in texts if is_quantity(str(cells.distinct[i]))]
     if 2 * len(quantities) > len(texts):
         raise cells.error(
-            f"seems to hold numbers with a unit or a sign such as % or <. If so, correct the cells to bare numbers. "
+            f"seems to hold numbers with a unit, a sign such as % or <, or a typo. If so, correct the cells to bare numbers. "
             f"{declare}",
             *quantities,
         )

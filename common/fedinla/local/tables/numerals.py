@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from fedinla.local.tables.source import Cell
 
 PLAIN = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity|∞)", re.IGNORECASE)
-_TYPOGRAPHY = str.maketrans("−–’\xa0\u202f\u2009", "--'   ")
+_TYPOGRAPHY = str.maketrans("−–’\xa0\u202f\u2009０１２３４５６７８９．，－", "--'   0123456789.,-")
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _OTHER_MARK = {".": ",", ",": "."}
 _FORMS = {
@@ -24,6 +24,8 @@ _QUANTITY = re.compile(
     r"|[0-9][0-9.,']* [^\W\d]\S{0,9}"  # 70 kg
     r"|[0-9]*[.,][0-9]+([^\W\d]\S{0,9}|[*-]*)"  # 70.5kg, <0.01
     r"|[0-9]+(kg|g|mg|cm|mm|m|ml|mmHg|lbs?)"
+    r"|(?![0-9]{1,2}\.[0-9]{1,2}\.[0-9]{4})[0-9][0-9.,OoIl]+"  # 7O.25 or 70..25, but not a date
+    r"|[0-9]+[^0-9-][0-9]*[.,][0-9]+|[0-9]+[.,][0-9]*[^0-9-][0-9]+"  # one slip of the finger
     r")"
 )
 
@@ -47,7 +49,7 @@ def is_numeral(text: str) -> bool:
 
 
 def is_quantity(text: str) -> bool:
-    """Whether the text is a number with a unit, a currency or a bound: a measurement, though it does not parse."""
+    """Whether the text is a number with a unit, a bound or a typo: a measurement, though it does not parse."""
     return bool(_QUANTITY.fullmatch(_tidy(text)))
 
 

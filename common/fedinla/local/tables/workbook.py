@@ -12,7 +12,7 @@ import numpy as np
 from openpyxl import load_workbook
 
 from fedinla.errors import InputError
-from fedinla.local.tables.header import check_last_row, count_matches, filled, find_header, locate_header
+from fedinla.local.tables.header import TAIL_ROWS, check_totals, count_matches, filled, find_header, locate_header
 from fedinla.local.tables.numerals import proven_marks
 from fedinla.local.tables.settings import Settings
 from fedinla.local.tables.source import Cell, RawColumn, Source, to_cell
@@ -42,8 +42,7 @@ def read_workbook(content: bytes, sought: Collection[str], settings: Settings) -
     lines, rows = list(sheet.rows), list(sheet.rows.values())
     at = locate_header(rows, lines, sought, settings)
     body = rows[at + 1 :]
-    if body:
-        check_last_row(body[-1], body[:-1], lines[-1], settings)
+    check_totals({line: sheet.rows[line] for line in lines[at + 1 :][-TAIL_ROWS:]}, body[:-TAIL_ROWS], settings)
     notes = [f"The data are on sheet '{sheet.title}'."]
     if at:
         notes.append(f"The header is in row {lines[at]}; what stands above it is skipped.")

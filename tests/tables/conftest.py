@@ -1,0 +1,18 @@
+import pytest
+
+from fedinla.local.tables import read_table
+
+
+@pytest.fixture
+def saved(tmp_path):
+    """Save content as north.csv, with an optional settings file, and read it."""
+
+    def read(content, columns=(), settings=""):
+        path = tmp_path / "north.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        (tmp_path / "north.fedinla.toml").unlink(missing_ok=True)
+        if settings:
+            (tmp_path / "north.fedinla.toml").write_text(settings, encoding="utf-8")
+        return read_table(path, "north", columns)
+
+    return read
