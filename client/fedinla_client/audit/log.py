@@ -59,6 +59,9 @@ class AuditLog:
             except ValidationError:
                 raise self._damage(f"line {number}") from None
 
+    def events(self, study: str) -> list[Event]:
+        return [link.entry.event for link in self.links() if link.entry.study == study]
+
     def _lines(self) -> Iterator[bytes]:
         try:
             with self.path.open("rb") as file:

@@ -1,0 +1,70 @@
+"""The places where a study could isolate a few rows: one term, the response, the weights, or all columns together."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from fedinla.arrays import Floats, Sparse
+from fedinla.local.disclosure.leverage import NodeProjection, Span
+from fedinla.local.disclosure.view import View, term_name
+
+Candidates = Iterator[tuple[str, Span]]
+
+
+def isolations(view: View, most: int, share: float, with_nodes: bool) -> list[tuple[str, list[int]]]:
+    """What, in words, puts more than `share` of its sum of squares in at most `most` rows, and those rows.
+
+    Single parts are named if they can be. Failing that, the first combination is.
+    """
+    found = [(subject, rows) for subject, span in _parts(view) if (rows := span.isolated(most, share))]
+    if found:
+        return found
+    for subject, span in _combinations(view, with_nodes):
+        if rows := span.isolated(most, share):
+            return [(subject, rows)]
+    return []
+
+
+def _parts(view: View) -> Candidates:
+    for term in view.terms:
+        yield f"the term '{term_name(term)}'", Span(_with_constant(view.columns([term])))
+    if view.formula.offsets:
+        yield "the offset", Span(_with_constant(view.offset))
+
+
+def _combinations(view: View, with_nodes: bool) -> Candidates:
+    design, response = _with_constant(view.columns(view.terms)), view.rows.response
+    with_offset = _with_constant(design, view.offset)
+    nodes = _shared_nodes(view) if with_nodes else []
+    yield "a combination of the model's columns", Span(with_offset, beside=_projection(nodes))
+
+    outcome = response.y - view.offset if view.likelihood.distribution.link == "identity" else response.y
+    yield "the response with the model's columns", Span(_with_constant(design, outcome))
+    if view.likelihood.trials:
+        yield f"'{view.likelihood.trials}' less the response", Span(_with_constant(response.extra - response.y))
+
+    if np.ptp(view.weights) > 0:
+        root = np.sqrt(view.weights)
+        weighted = _projection([sparse.diags_array(root) @ each for each in nodes])
+        yield "the weight from the offset, trials or variances", Span(design * root[:, None], beside=weighted)
+
+    # Integrating out a private effect with a large variance leaves only what varies within its groups.
+    for term in view.formula.random:
+        if term.private and (groups := _projection([view.grouped(term, conditioned=True)])):
+            yield f"a column's variation within the groups of '{term.name}'", Span(design, less=groups)
+
+
+def _with_constant(*blocks: Floats) -> Floats:
+    """The set-up counts rows and sums every column, so the constant is always in the span, as is any shift."""
+    columns = np.column_stack(blocks)
+    return np.column_stack([np.ones(len(columns)), columns - columns[0]])
+
+
+def _shared_nodes(view: View) -> list[Sparse]:
+    of_effects = [nodes for nodes in view.effects.values() if nodes.shape[0] == len(view.rows)]
+    return of_effects + [view.grouped(term, conditioned=True) for term in view.formula.random if not term.private]
+
+
+def _projection(nodes: list[Sparse]) -> NodeProjection | None:
+    return NodeProjection(sparse.hstack(nodes)) if any(each.count_nonzero() for each in nodes) else None

@@ -1,0 +1,103 @@
+"""The limits on rows, cells and nodes, and which of them a study breaks at a site."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from fedinla.arrays import Ints
+from fedinla.errors import InputError
+from fedinla.local.disclosure.isolation import isolations
+from fedinla.local.disclosure.view import View, term_name, two_valued
+from fedinla.local.rows import Rows, number_groups
+from fedinla.study import Study
+
+
+class RowRules(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    min_rows: int = Field(default=10, ge=0, strict=True)
+    min_cell: int = Field(default=3, ge=0, strict=True)
+    min_node_rows: int | None = Field(default=None, ge=0, strict=True, description="By default, min_cell.")
+    max_coefficients_per_row: float = Field(default=0.33, gt=0, strict=True)
+    max_leverage: float = Field(default=0.98, gt=0, le=1, strict=True)
+
+    @property
+    def node_rule(self) -> tuple[str, int]:
+        """The key that limits the rows behind a shared node, and its value."""
+        return ("min_cell", self.min_cell) if self.min_node_rows is None else ("min_node_rows", self.min_node_rows)
+
+
+class Breach(NamedTuple):
+    """`rule` is a policy key. `what` quotes only the study and may leave the site; `detail` may not."""
+
+    rule: str
+    what: str
+    detail: str = ""
+
+
+def row_breaches(rules: RowRules, study: Study, rows: Rows) -> list[Breach]:
+    view = View(study, rows)
+    found = [*_too_few_rows(rules, view), *_small_cells(rules, view)]
+    try:
+        coefficients = view.coefficient_count()
+    except InputError:
+        if found:  # an id used as a factor is too wide to build, but that is the lesser of its faults
+            return found
+        raise
+    if coefficients > rules.max_coefficients_per_row * len(view.rows):
+        detail = f"{coefficients:,} coefficients for {len(view.rows):,} rows"
+        found.append(Breach("max_coefficients_per_row", "too many fixed coefficients for the site's rows", detail))
+    thin = list(_thin_nodes(rules, view))
+    if rules.min_cell > 1 and rules.max_leverage < 1:
+        # Nodes that are known or allowed to be thin would isolate their rows again here.
+        with_nodes = not thin and rules.node_rule[1] >= rules.min_cell
+        for subject, isolated in isolations(view, rules.min_cell - 1, rules.max_leverage, with_nodes):
+            lines = ", ".join(map(str, sorted(view.rows.lines[isolated])))
+            found.append(Breach("max_leverage", f"{subject} singles out too few rows", f"{subject}: line {lines}"))
+    return found + thin
+
+
+def _too_few_rows(rules: RowRules, view: View) -> Iterator[Breach]:
+    count = np.count_nonzero(view.rows.response.extra) if view.likelihood.trials else len(view.rows)
+    if count < rules.min_rows:
+        yield Breach("min_rows", "too few complete rows", f"it has {count:,} and needs {rules.min_rows:,}")
+
+
+def _small_cells(rules: RowRules, view: View) -> Iterator[Breach]:
+    """The gradient counts a binary outcome in every cell of the design, so those tables are checked too."""
+    response = view.rows.response
+    outcome = view.likelihood.event or str(view.formula.response)
+    outcome_keys = two_valued(response.extra if view.likelihood.event else response.y)
+    rare_outcome = list(_small(rules, view, f"'{outcome}'", outcome_keys))
+    yield from rare_outcome
+    for term in view.terms:
+        name, keys = f"'{term_name(term)}'", view.cell_keys(term)
+        small = list(_small(rules, view, name, keys))
+        yield from small
+        if keys and outcome_keys and not small and not rare_outcome:
+            yield from _small(rules, view, f"{name} by '{outcome}'", keys + outcome_keys)
+
+
+def _small(rules: RowRules, view: View, name: str, keys: Sequence[Ints]) -> Iterator[Breach]:
+    if not keys:
+        return
+    cells, first = number_groups(keys, len(view.rows))
+    counts = np.bincount(cells)
+    if counts.min() < rules.min_cell:
+        detail = (
+            f"the smallest cell of {name} has {counts.min()}, first on line {view.rows.lines[first[counts.argmin()]]}"
+        )
+        yield Breach("min_cell", f"a cell of {name} has too few rows", detail)
+
+
+def _thin_nodes(rules: RowRules, view: View) -> Iterator[Breach]:
+    rule, least = rules.node_rule
+    grouped = {term.name: view.grouped(term) for term in view.formula.random if not term.private}
+    for name, nodes in (view.effects | grouped).items():
+        counts = np.bincount(nodes.indices)
+        thin = counts[(counts > 0) & (counts < least)]
+        if len(thin):
+            detail = f"{len(thin):,} of the nodes of '{name}' have fewer than {least} rows, the thinnest {thin.min()}"
+            yield Breach(rule, f"a node of the shared effect '{name}' has too few rows behind it", detail)

@@ -1,0 +1,138 @@
+"""Everything that a study could make of a site's rows, whichever levels and scales the sites later agree on."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from fedinla.arrays import Floats, Ints, Sparse
+from fedinla.effects import build_effect
+from fedinla.families.base import Response
+from fedinla.local.columns import effect_nodes, offsets
+from fedinla.local.disclosure.leverage import orthonormal
+from fedinla.local.rows import Rows, number_groups
+from fedinla.model.coding import code_terms
+from fedinla.model.terms import SharedEffect
+from fedinla.plan import Plan
+from fedinla.study import Study
+from fedinla.study.effects import EffectSpec
+from fedinla.study.expression import Expression
+from fedinla.study.formula import SITE, RandomTerm, Term
+from fedinla.study.study import INTERVAL
+
+# Values this close to a column's least or greatest, as a share of its range, are taken for it.
+_NEARLY_EQUAL = 1e-3
+
+
+def factor_names(study: Study, rows: Rows) -> frozenset[str]:
+    """The variables of this site's formula that are factors."""
+    names = (variable.token for variable in study.likelihoods[rows.variant].terms.variables if variable.is_column)
+    return frozenset(name for name in names if name == SITE or name in study.factors or name not in rows.numbers)
+
+
+def two_valued(values: Floats) -> list[Ints]:
+    """A key that tells the rows of an indicator apart, however it is coded. No key for any other column."""
+    low, high = values.min(), values.max()
+    is_high = values >= high - _NEARLY_EQUAL * (high - low)
+    return [is_high.astype(int)] if (is_high | (values <= low + _NEARLY_EQUAL * (high - low))).all() else []
+
+
+def term_name(term: Term) -> str:
+    return ":".join(map(str, term))
+
+
+class View:
+    """`rows` has one row for each complete line of the table, also in a cox model."""
+
+    def __init__(self, study: Study, rows: Rows) -> None:
+        self._study, self._split_rows = study, rows
+        self.rows = _unsplit(rows) if INTERVAL in rows.numbers else rows
+        self.likelihood = study.likelihoods[rows.variant]
+        self.formula = self.likelihood.terms
+        self.offset = offsets(self.rows, study)
+        self._factors = factor_names(study, rows)
+        slopes = (term for random in self.formula.random for term in random.coefficients.terms)
+        self.terms: tuple[Term, ...] = tuple(dict.fromkeys((*self.formula.fixed.terms, *slopes)))
+
+    def coefficient_count(self) -> int:
+        """With the declared levels of a factor, or else this site's. Other sites' levels only add columns of zeros."""
+        levels = {name: self._study.factors.get(name) or self._own_labels(name) for name in self._factors}
+        for random in self.formula.random:
+            code_terms(random.coefficients, levels)  # raises if it is too wide to be built
+        return len(code_terms(self.formula.fixed, levels))
+
+    def cell_keys(self, term: Term) -> list[Ints]:
+        """One key for each of the term's factors and indicators."""
+        numeric = (self.rows.evaluate(variable) for variable in term if not self._is_factor(variable))
+        return self._factor_keys(term) + [key for values in numeric for key in two_valued(values)]
+
+    def columns(self, terms: Iterable[Term]) -> Floats:
+        """(n, p): a column for every cell of every term. They span the design under any choice of reference levels."""
+        blocks = [np.zeros((len(self.rows), 0))]
+        for term in terms:
+            cells, first = number_groups(self._factor_keys(term), len(self.rows))
+            values = np.ones(len(self.rows))
+            for variable in term:
+                if not self._is_factor(variable):
+                    values = values * _rescaled(self.rows.evaluate(variable))
+            blocks.append((cells[:, None] == np.arange(len(first))) * values[:, None])
+        return np.hstack(blocks)
+
+    @cached_property
+    def effects(self) -> dict[str, Sparse]:
+        """(n, nodes) for each effect. The rows of a cox baseline are a subject's intervals instead."""
+        specs = self._study.effects_at(self.rows.site)
+        return {name: self._effect(name, spec) for name, spec in specs.items()}
+
+    def grouped(self, term: RandomTerm, conditioned: bool = False) -> Sparse:
+        """(n, nodes). If `conditioned`, with the same span from slopes that are orthogonal to one another."""
+        slopes = self.columns([()] * term.coefficients.intercept + list(term.coefficients.terms))
+        slopes = orthonormal(slopes) if conditioned else slopes
+        width = slopes.shape[1]
+        return _node_matrix(self.rows.groups(term.grouping)[0][:, None] * width + np.arange(width), slopes)
+
+    @cached_property
+    def weights(self) -> Floats:
+        """(n,), at most 1: each row's curvature as far as offsets, trials and known variances decide it."""
+        family, response = self.likelihood.distribution, self.rows.response
+        extra = np.ones(len(self.rows)) if self.likelihood.event else response.extra
+        alike = Response(np.full(len(self.rows), response.y.min()), extra)
+        with np.errstate(all="ignore"):
+            eta = self.offset + np.median(family.rough_predictor(response) - self.offset)
+            curvature = family.kernel(alike, eta, [np.zeros(1)] * len(family.hypers)).curvature
+        weights = np.nan_to_num(np.abs(curvature) * np.ones(len(eta)))
+        return weights / (weights.max() or 1.0)
+
+    def _is_factor(self, variable: Expression) -> bool:
+        return variable.is_column and variable.token in self._factors
+
+    def _factor_keys(self, term: Term) -> list[Ints]:
+        return [self.rows.labels[variable.token].codes for variable in term if self._is_factor(variable)]
+
+    def _own_labels(self, column: str) -> tuple[str, ...]:
+        return tuple(self.rows.group_labels((column,), self.rows.groups((column,))[1]))
+
+    def _effect(self, name: str, spec: EffectSpec) -> Sparse:
+        latent = build_effect(name, spec, {column: self._own_labels(column) for column in spec.open_indices})
+        effect = SharedEffect(name, latent, slice(0, latent.size), np.zeros(0, dtype=int), frozenset())
+        rows = self._split_rows if INTERVAL in spec.number_columns else self.rows
+        return _node_matrix(*effect_nodes(rows, effect, Plan(sites=())))
+
+
+def _node_matrix(nodes: Ints, weights: Floats) -> Sparse:
+    row, place = np.nonzero(weights)
+    return sparse.csr_array((weights[row, place], (row, nodes[row, place])), (len(nodes), nodes.max(initial=0) + 1))
+
+
+def _rescaled(values: Floats) -> Floats:
+    """To below 1 by a power of two, so that no digit changes and no product overflows."""
+    return np.ldexp(values, -np.frexp(np.abs(values).max())[1])
+
+
+def _unsplit(rows: Rows) -> Rows:
+    is_first = rows.numbers[INTERVAL] == 1
+    subject = np.cumsum(is_first) - 1
+    times, events = (np.bincount(subject, values).astype(float) for values in (rows.response.y, rows.response.extra))
+    return replace(rows.take(np.flatnonzero(is_first)), response=Response(times, events))
