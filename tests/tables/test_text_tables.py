@@ -70,6 +70,13 @@ def test_one_column_with_decimal_commas(saved, columns):
     assert saved("y\n1,5\n2,25\n", columns).numbers("y").tolist() == [1.5, 2.25]
 
 
+def test_other_columns_settle_the_mark_unless_the_column_looks_grouped(saved):
+    assert saved("a;x\n0.5;1.234\n0.25;2.345\n").numbers("x").tolist() == [1.234, 2.345]
+    for content in ("time;x\n10.30;1.234\n11.15;987\n", 'answers,x\n"1,2","1,234"\n'):
+        with pytest.raises(InputError, match="decimals or thousands"):
+            saved(content).numbers("x")
+
+
 def test_a_row_of_data_is_not_taken_for_the_header(saved):
     assert len(saved("y,,\nY,a,b\nN,c,d\n", ["y"])) == 2
     assert not saved("outcome,x\nN,1\nY,2\nN,3\n", ["y"]).has("y")

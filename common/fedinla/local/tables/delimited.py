@@ -8,7 +8,7 @@ import numpy as np
 from fedinla.errors import InputError
 from fedinla.local.tables.dialect import SEPARATORS, Dialect, decode_table, detect_dialect, records
 from fedinla.local.tables.header import TAIL_ROWS, check_totals
-from fedinla.local.tables.numerals import proven_marks
+from fedinla.local.tables.numerals import proven_marks, shared_mark
 from fedinla.local.tables.regular import Body, IrregularError, read_regular
 from fedinla.local.tables.settings import Settings
 from fedinla.local.tables.source import RawColumn, Source
@@ -44,11 +44,10 @@ def read_delimited(content: bytes, sought: Collection[str], settings: Settings) 
 
 
 def _file_mark(dialect: Dialect) -> str:
-    proven = proven_marks(chain.from_iterable(dialect.sample))
     if dialect.separator == ",":
         # A quoted "1,2" may be a list of answers, so here each column has to prove its own decimal commas.
-        return "" if proven == {","} else "."
-    return proven.pop() if len(proven) == 1 else ""
+        return "" if proven_marks(chain.from_iterable(dialect.sample)) == {","} else "."
+    return shared_mark(dialect.sample)
 
 
 def _read_irregular(lines: list[str], dialect: Dialect, settings: Settings) -> Body:

@@ -30,8 +30,8 @@ def kind_of(cells: Cells) -> Kind:
     quantities = [i for i in texts if is_quantity(str(cells.distinct[i]))]
     if 2 * len(quantities) > len(texts):
         raise cells.error(
-            f"seems to hold numbers with a unit, a sign such as % or <, or a typo. If so, correct the cells to bare numbers. "
-            f"{declare}",
+            f"seems to hold numbers with a unit, a sign such as % or <, or a typo. If so, correct the cells to "
+            f"bare numbers. {declare}",
             *quantities,
         )
     return "text"

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from itertools import zip_longest
 
 from fedinla.local.tables.source import Cell
 
@@ -63,6 +64,19 @@ def _marks_that_fit(text: str) -> str:
 def proven_marks(cells: Iterable[Cell]) -> set[str]:
     """The decimal marks shown by cells that can be read in one way only, such as 0,5 or 1,234.5."""
     return {_marks_that_fit(_tidy(cell)) for cell in cells if isinstance(cell, str)} & {".", ","}
+
+
+def shared_mark(rows: Sequence[Sequence[Cell]]) -> str:
+    """The one decimal mark that these rows prove, unless a column casts doubt on it."""
+    columns = list(zip_longest(*rows, fillvalue=""))
+    proofs = list(map(proven_marks, columns))
+    marks = set().union(*proofs)
+    for column, proof in zip(columns, proofs, strict=True):
+        # 1.234 beside 987 looks grouped, and the proof elsewhere may be a code or a time such as 10.30.
+        texts = [] if proof else [_tidy(cell) for cell in column if isinstance(cell, str)]
+        if any(map(_EITHER.fullmatch, texts)) and any(text.isdigit() for text in texts):
+            return ""
+    return marks.pop() if len(marks) == 1 else ""
 
 
 def plain_numerals(cells: Sequence[Cell], stated_mark: str, file_mark: str) -> list[Cell]:

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Collection
 from dataclasses import dataclass
 from io import BytesIO
-from itertools import chain
 from zipfile import ZipFile
 
 import numpy as np
@@ -13,7 +12,7 @@ from openpyxl import load_workbook
 
 from fedinla.errors import InputError
 from fedinla.local.tables.header import TAIL_ROWS, check_totals, count_matches, filled, find_header, locate_header
-from fedinla.local.tables.numerals import proven_marks
+from fedinla.local.tables.numerals import shared_mark
 from fedinla.local.tables.settings import Settings
 from fedinla.local.tables.source import Cell, RawColumn, Source, to_cell
 
@@ -46,13 +45,12 @@ def read_workbook(content: bytes, sought: Collection[str], settings: Settings) -
     notes = [f"The data are on sheet '{sheet.title}'."]
     if at:
         notes.append(f"The header is in row {lines[at]}; what stands above it is skipped.")
-    proven = proven_marks(chain.from_iterable(body[:200]))
     return Source(
         header=[str(cell) for cell in rows[at]],
         column=lambda position: RawColumn(lambda: [row[position] if position < len(row) else "" for row in body]),
         lines=np.array(lines[at + 1 :], dtype=np.int64),
         notes=notes,
-        decimal_mark=proven.pop() if len(proven) == 1 else "",
+        decimal_mark=shared_mark(body[:200]),
     )
 
 
