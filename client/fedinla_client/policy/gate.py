@@ -1,0 +1,126 @@
+"""The one way from a request to a site's rows: reviewed, within the budget, and logged."""
+
+import hashlib
+from collections.abc import Iterator
+from functools import cached_property
+
+from fedinla.errors import RefusalError
+from fedinla.local.disclosure import Breach, factor_names
+from fedinla.local.site import Site
+from fedinla.plan import Plan
+from fedinla.questions import DESCRIPTIONS, set_up_request
+from fedinla.sites import Request, Summary
+from fedinla.wire.masking import request_digest
+from fedinla_client.audit import AuditLog
+from fedinla_client.audit.events import Answered, Asked, Decided, Proposed
+from fedinla_client.policy.proposal import Proposal
+from fedinla_client.policy.review import breaches, column_breaches, consortium_breaches, refusal
+from fedinla_client.policy.settings import Policy
+from fedinla_client.policy.summary import summarise
+
+_LABELS_ROUND = "describe"
+
+
+def screen(policy: Policy, proposal: Proposal, site: str, log: AuditLog) -> None:
+    """Logs the proposal, and refuses forbidden columns. Call it before the table is read: errors in that can leave."""
+    proposed = Proposed(
+        digest=proposal.digest,
+        analyst=proposal.analyst,
+        dataset=proposal.dataset,
+        formula=proposal.study.likelihoods[proposal.study.variant_at(site)].formula,
+        method=proposal.method,
+        columns=proposal.study.columns_at(site),
+        sites=proposal.sites,
+        secure_aggregation=proposal.secure_aggregation,
+    )
+    if proposed not in log.events(proposal.id):
+        log.append(proposal.id, proposed)
+    if forbidden := list(column_breaches(policy, proposal.study, site)):
+        raise _logged_refusal(proposal, site, log, [*forbidden, *consortium_breaches(policy, proposal, site)])
+
+
+class Gate:
+    """For one study at one site. What it must remember across restarts, it reads back from the audit log."""
+
+    def __init__(self, policy: Policy, proposal: Proposal, site: Site, log: AuditLog) -> None:
+        self._policy, self._proposal, self._site, self._log = policy, proposal, site, log
+        (self._rows,) = site.parts
+        self._reviewed = False
+
+    def review(self) -> None:
+        """Raises a RefusalError that names every rule that the study breaks here."""
+        policy, proposal, name = self._policy, self._proposal, self._rows.site
+        screen(policy, proposal, name, self._log)
+        found = breaches(policy, proposal.study, self._rows, proposal.dataset)
+        found += consortium_breaches(policy, proposal, name)
+        if found:
+            raise _logged_refusal(proposal, name, self._log, found)
+        self._reviewed = True
+
+    def describe(self) -> str:
+        first = set_up_request(_LABELS_ROUND, self._proposal.study, Plan(sites=self._proposal.sites))
+        return summarise(self._policy, self._proposal, self._rows, self._site.answer(first).labels)
+
+    def decide(self, approved: bool, by: str) -> None:
+        self._log.append(self._proposal.id, Decided(digest=self._proposal.digest, approved=approved, by=by))
+
+    def answer(self, request: Request) -> Summary:
+        if not self._reviewed:
+            self.review()
+        known, theta = request.kind in DESCRIPTIONS, request.arrays.get("theta")
+        asked = Asked(
+            digest=request_digest(request).hex(),
+            question=request.kind[:80],
+            meaning=DESCRIPTIONS.get(request.kind, "no question that this version knows"),
+            points=len(theta) if theta is not None and theta.ndim else 0,
+        )
+        self._points[asked.digest] = asked.points
+        self._log.append(self._proposal.id, asked)
+        if found := list(self._overspending()):
+            raise refusal(self._rows.site, found)
+        if not known:
+            raise RefusalError(f"Site '{self._rows.site}' does not know that question. Do all run the same release?")
+        if request.kind != _LABELS_ROUND:
+            self._check_factors(Plan.from_json(request.plan))
+        return self._site.answer(request)
+
+    def sending(self, request: Request, summary: Summary, payload: bytes) -> None:
+        """Call before the first byte of `payload` leaves."""
+        answered = Answered(
+            digest=hashlib.sha256(payload).hexdigest(),
+            request=request_digest(request).hex(),
+            question=request.kind,
+            size=len(payload),
+            shapes={name: array.shape for name, array in summary.arrays.items()},
+            masked=self._proposal.secure_aggregation,
+            labels={column: tuple(sorted(labels)) for column, labels in summary.labels.items()},
+        )
+        self._log.append(self._proposal.id, answered)
+
+    @cached_property
+    def _points(self) -> dict[str, int]:
+        """Of each distinct request, so that one that is asked again after a fault is charged once."""
+        return {each.digest: each.points for each in self._log.events(self._proposal.id) if isinstance(each, Asked)}
+
+    def _overspending(self) -> Iterator[Breach]:
+        if len(self._points) > self._policy.max_rounds:
+            yield Breach("max_rounds", f"it needs more than {self._policy.max_rounds:,} rounds")
+        if sum(self._points.values()) > self._policy.max_points:
+            yield Breach("max_points", f"it needs more than {self._policy.max_points:,} hyperparameter points")
+
+    def _check_factors(self, plan: Plan) -> None:
+        """The review covers any levels, centres and scales. Only making a number a factor, or back, escapes it."""
+        study = self._proposal.study
+        used = {variable.token for variable in study.likelihoods[self._rows.variant].terms.variables}
+        if changed := sorted((used & plan.factors.keys()) ^ factor_names(study, self._rows)):
+            raise RefusalError(
+                f"Site '{self._rows.site}' refuses the coordinator's plan, which differs from the reviewed study on "
+                f"whether '{changed[0]}' is a factor. If it is one, list its levels under [factors]."
+            )
+
+
+def _logged_refusal(proposal: Proposal, site: str, log: AuditLog, found: list[Breach]) -> RefusalError:
+    error = refusal(site, found)
+    reason = f"It breaks {', '.join(dict.fromkeys(breach.rule for breach in found))}. {error.detail}".strip()
+    log.append(proposal.id, Decided(digest=proposal.digest, approved=False, by="policy", reason=reason))
+    return error

@@ -1,0 +1,70 @@
+"""What a site is asked to agree to."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from functools import cached_property
+
+from fedinla.inference import own_answers
+from fedinla.study import Study
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """`updates` is the id of the recursive study that this one continues, if any."""
+
+    id: str
+    study: Study
+    method: str
+    sites: tuple[str, ...]
+    analyst: str
+    dataset: str
+    secure_aggregation: bool
+    updates: str = ""
+
+    @cached_property
+    def digest(self) -> str:
+        """Of everything here. An approval holds for this digest only, and masks are bound to it."""
+        terms = [self.id, self.study.digest, self.method, sorted(self.sites), self.analyst, self.dataset]
+        return hashlib.sha256(json.dumps([*terms, self.secure_aggregation, self.updates]).encode()).hexdigest()
+
+    def own_answers_of(self, site: str) -> list[str]:
+        """Why the coordinator would see this site's answer, or a part of it, in spite of masks."""
+        alone = [f"{part} is at site '{site}' alone" for part, sites in self.partial_sums.items() if sites == (site,)]
+        return [*(reason.rstrip(".") for reason in own_answers(self._as_if_all_were(site), self.method)), *alone]
+
+    def _as_if_all_were(self, site: str) -> Study:
+        """The study with this site's formula and effects everywhere. Another site's exposure is for it to refuse."""
+        study = self.study
+        keys = {key: getattr(study, key) for key in Study.model_fields} | dict(
+            study.likelihoods[study.variant_at(site)]
+        )
+        own = (name for name in study.effects_at(site) if name in study.effects)
+        effects = {name: study.effects[name].model_copy(update={"sites": None}) for name in own}
+        return Study(**keys | {"variants": {}, "effects": effects})
+
+    @cached_property
+    def partial_sums(self) -> dict[str, tuple[str, ...]]:
+        """The parts of the model that only some sites have, and those sites. Their sums are over no others."""
+        study, parts = self.study, {}
+        for variant in study.likelihoods:
+            name = f"the variant '{variant}'" if variant else "the main formula"
+            parts[name] = tuple(site for site in self.sites if study.variant_at(site) == variant)
+        for effect in study.all_effects:
+            parts[f"the effect '{effect}'"] = tuple(site for site in self.sites if effect in study.effects_at(site))
+        return {name: sites for name, sites in parts.items() if 0 < len(sites) < len(self.sites)}
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the analyst and every steward should know before the study starts."""
+        if len(self.sites) == 1:
+            return ["With one site, the sums are that site's own answers."]
+        if not self.secure_aggregation:
+            return ["Secure aggregation is off, so the coordinator sees each site's own answers."]
+        subtract = "each can subtract its own part from a sum and learn the other's."
+        warnings = [f"With two sites, {subtract}"] if len(self.sites) == 2 else []
+        warnings += [
+            f"Two sites have {part}: {subtract}" for part, sites in self.partial_sums.items() if len(sites) == 2
+        ]
+        reasons = dict.fromkeys(reason for site in self.sites for reason in self.own_answers_of(site))
+        return warnings + [f"Masks do not hide a site's own answer here: {reason}." for reason in reasons]

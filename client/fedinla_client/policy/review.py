@@ -1,0 +1,50 @@
+"""Which rules of a policy a study breaks at a site. All of it is decided before anything is sent."""
+
+from collections.abc import Iterator, Sequence
+
+from fedinla.errors import RefusalError
+from fedinla.local.disclosure import Breach, row_breaches
+from fedinla.local.rows import Rows
+from fedinla.study import Study
+from fedinla_client.policy.proposal import Proposal
+from fedinla_client.policy.settings import Policy
+
+
+def breaches(policy: Policy, study: Study, rows: Rows, dataset: str = "") -> list[Breach]:
+    """Of the rules that need only the study and the site's rows."""
+    # Whether a forbidden column passes the other rules would itself say something about it.
+    if forbidden := list(column_breaches(policy, study, rows.site)):
+        return forbidden
+    return row_breaches(policy, study, rows) if policy.checks_rows_of(dataset) else []
+
+
+def column_breaches(policy: Policy, study: Study, site: str) -> Iterator[Breach]:
+    if policy.columns is not None and (forbidden := [c for c in study.columns_at(site) if c not in policy.columns]):
+        yield Breach("columns", f"the study may not read {', '.join(map(repr, forbidden))}")
+
+
+def consortium_breaches(policy: Policy, proposal: Proposal, site: str) -> Iterator[Breach]:
+    """Of the rules about who takes part and what the coordinator sees."""
+    if len(proposal.sites) < policy.min_sites:
+        yield Breach("min_sites", f"at least {policy.min_sites} sites must take part")
+    elif not policy.allow_own_answers:
+        for part, sites in proposal.partial_sums.items():
+            if site in sites and len(sites) < policy.min_sites:
+                yield Breach("min_sites", f"{part} is summed over fewer than {policy.min_sites} sites")
+    if policy.require_secure_aggregation and not proposal.secure_aggregation:
+        yield Breach("require_secure_aggregation", "the answers would not be masked")
+    elif policy.require_secure_aggregation and not policy.allow_own_answers:
+        for reason in proposal.own_answers_of(site):
+            yield Breach("allow_own_answers", f"secure aggregation would not hide this site's answer: {reason}")
+    if policy.peers and (unpinned := [peer for peer in proposal.sites if peer != site and peer not in policy.peers]):
+        yield Breach("peers", f"no fingerprint is pinned for {', '.join(map(repr, unpinned))}")
+
+
+def refusal(site: str, found: Sequence[Breach]) -> RefusalError:
+    """The message names the site and every rule. Counts and lines are in the detail, which stays at the site."""
+    rules = "; ".join(f"{breach.rule} ({breach.what})" for breach in found)
+    details = "; ".join(f"{breach.rule}: {breach.detail}" for breach in found if breach.detail)
+    return RefusalError(
+        f"Site '{site}' refuses the study under its policy: {rules}. Change the study, or ask that site's steward.",
+        f"At the site: {details}." if details else "",
+    )

@@ -1,0 +1,82 @@
+"""The policy file."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, StrictBool, ValidationError, field_validator
+
+from fedinla.errors import InputError
+from fedinla.local.disclosure import RowRules
+from fedinla.study.validation import explain
+from fedinla.textfiles import read_toml
+
+FORMAT = 1
+Approval = Literal["manual", "automatic"]
+
+
+class Policy(RowRules):
+    """docs/privacy.md explains each key.
+
+    aggregates: the data sets that hold published aggregates, to which the `RowRules` do not apply; or all, or none.
+    columns:    the only columns that a study may read. By default, any.
+    peers:      the fingerprint of each other site's key.
+    """
+
+    format: int = Field(default=FORMAT, ge=1, strict=True)
+    approval: Approval = "manual"
+    aggregates: bool | tuple[str, ...] = False
+    columns: tuple[str, ...] | None = None
+    min_sites: int = Field(default=3, ge=1, strict=True)
+    require_secure_aggregation: StrictBool = True
+    allow_own_answers: StrictBool = False
+    peers: dict[str, str] = Field(default_factory=dict)
+    max_rounds: int = Field(default=1_000, ge=1, strict=True)
+    max_points: int = Field(default=20_000, ge=1, strict=True)
+
+    @classmethod
+    def unrestricted(cls) -> Self:
+        """For a rehearsal in which one person holds every file."""
+        return cls(
+            approval="automatic",
+            aggregates=True,
+            min_sites=1,
+            require_secure_aggregation=False,
+            allow_own_answers=True,
+            max_rounds=sys.maxsize,
+            max_points=sys.maxsize,
+        )
+
+    def checks_rows_of(self, dataset: str) -> bool:
+        return not self.aggregates if isinstance(self.aggregates, bool) else dataset not in self.aggregates
+
+    @field_validator("aggregates", mode="before")
+    @classmethod
+    def _all_none_or_names(cls, value: Any) -> Any:
+        is_names = isinstance(value, list | tuple) and all(isinstance(name, str) for name in value)
+        if not is_names and not isinstance(value, bool):
+            raise ValueError("Write true, false or a list of data set names")
+        return value
+
+    @field_validator("peers")
+    @classmethod
+    def _fingerprints(cls, peers: dict[str, str]) -> dict[str, str]:
+        plain = {site: re.sub(r"[:\s]", "", text).lower() for site, text in peers.items()}
+        for site, text in plain.items():
+            if not re.fullmatch("[0-9a-f]{64}", text):
+                raise ValueError(f"The fingerprint of '{site}' must be 64 hexadecimal digits")
+        return plain
+
+
+def read_policy(path: str | Path, approval: Approval = "manual") -> Policy:
+    """`approval` applies if the file names none. An unknown key is an error, since a misspelt rule protects nobody."""
+    keys = read_toml(path)
+    if isinstance(keys.get("format"), int) and keys["format"] > FORMAT:
+        raise InputError(
+            f"{path} has format {keys['format']}, which is newer than this version reads. Upgrade fedinla."
+        )
+    try:
+        return Policy.model_validate({"approval": approval} | keys)
+    except ValidationError as error:
+        raise InputError(f"{path}: {explain(error, Policy)}") from None

@@ -1,0 +1,43 @@
+"""What a steward reads before approving a study."""
+
+from collections.abc import Iterator, Mapping
+
+from fedinla.local.rows import Rows
+from fedinla.questions import DESCRIPTIONS
+from fedinla_client.audit.wording import counted, listed, printable
+from fedinla_client.policy.proposal import Proposal
+from fedinla_client.policy.settings import Policy
+
+
+def summarise(policy: Policy, proposal: Proposal, rows: Rows, labels: Mapping[str, frozenset[str]]) -> str:
+    """`labels` are those that the first round will send."""
+    lines = (*_what_is_asked(policy, proposal, rows), *_what_leaves(policy, proposal, labels))
+    return "\n".join(map(printable, (*lines, *(f"Warning: {warning}" for warning in proposal.warnings))))
+
+
+def _what_is_asked(policy: Policy, proposal: Proposal, rows: Rows) -> Iterator[str]:
+    study = proposal.study
+    likelihood = study.likelihoods[rows.variant]
+    yield f"Study {proposal.id}, proposed by {proposal.analyst} (hash {proposal.digest[:12]})"
+    if proposal.updates:
+        yield f"It adds to the result of study {proposal.updates}."
+    yield f"Model: {likelihood.formula}; {likelihood.family} family; {proposal.method} method"
+    for name, spec in study.effects_at(rows.site).items():
+        columns = ", ".join(spec.label_columns + spec.number_columns)
+        yield f"  with the shared effect '{name}': {spec.model} on {columns}"
+    yield f"Data: {counted(rows.count, 'complete row')} of '{proposal.dataset}' ({rows.origin})"
+    yield f"Columns read: {', '.join(study.columns_at(rows.site))}"
+    yield f"Other sites: {', '.join(site for site in proposal.sites if site != rows.site) or 'none'}"
+    if not policy.checks_rows_of(proposal.dataset):
+        yield "The policy takes these rows for published aggregates, so it has not checked rows, cells or nodes."
+
+
+def _what_leaves(policy: Policy, proposal: Proposal, labels: Mapping[str, frozenset[str]]) -> Iterator[str]:
+    cover = "masked so that the coordinator sees only the total over sites"
+    yield f"What leaves, as sums over this site's rows, {cover if proposal.secure_aggregation else 'NOT masked'}:"
+    yield from (f"  - {meaning}" for meaning in DESCRIPTIONS.values())
+    for column, sent in sorted(labels.items()):
+        yield f"Labels that leave NOT masked, from '{column}': {listed(sorted(sent))}"
+    if not labels:
+        yield "No labels leave."
+    yield f"Budget: {counted(policy.max_rounds, 'round')} and {counted(policy.max_points, 'hyperparameter point')}"
