@@ -1,0 +1,7 @@
+"""The `fedinla` command. Its modules import the library only when a command runs, so that --help is quick."""
+
+
+def main() -> None:
+    from fedinla_client.cli.app import run
+
+    run()

@@ -1,0 +1,43 @@
+"""The inference methods. They see the sites only through `Sites`, and so only sums."""
+
+from collections.abc import Callable
+
+from fedinla.errors import InputError, suggest
+from fedinla.inference.exact import fit_exact
+from fedinla.results.result import Result
+from fedinla.sites import Sites
+from fedinla.study import Study
+from fedinla.study.formula import SITE
+
+METHODS = ("exact", "pooled")
+
+
+def check_method(method: str) -> None:
+    if method not in METHODS:
+        raise InputError(f"The method '{method}' is not one of {', '.join(METHODS)}.{suggest(method, METHODS)}")
+
+
+def run(
+    study: Study, sites: Sites, method: str, progress: Callable[[str], None], previous: Result | None = None
+) -> Result:
+    """For `pooled`, the caller puts all rows into one site."""
+    check_method(method)
+    if previous is not None:
+        raise InputError(f"A result cannot be updated by the {method} method. Fit all the files again.")
+    return fit_exact(study, sites, progress, method)
+
+
+def own_answers(study: Study, method: str) -> list[str]:
+    """Why the sums would show something of one site alone, even under masks. Empty for most studies."""
+    reasons = [f"each site has its own '{name}'" for name in study.per_site]
+    reasons += [
+        f"the variant '{name}' has one site" for name, variant in study.variants.items() if len(variant.sites) == 1
+    ]
+    if SITE in study.bare_columns:
+        reasons.append("each site has its own fixed coefficient")
+    for name, spec in study.effects.items():
+        if SITE in spec.label_columns:
+            reasons.append(f"each site has its own shared nodes in '{name}'")
+        elif spec.sites and len(spec.sites) == 1:
+            reasons.append(f"only one site has the effect '{name}'")
+    return reasons

@@ -1,0 +1,108 @@
+"""`--method exact`: the pooled posterior, by Newton's method on the sites' summed gradients and curvatures."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedinla.inference import identification
+from fedinla.inference.budget import Budget, plan_budget
+from fedinla.inference.conditional import Conditionals
+from fedinla.inference.diagnostics import diagnose
+from fedinla.inference.hyper.explorer import Explorer
+from fedinla.inference.hyper.integration import integrate
+from fedinla.inference.latent import Completion
+from fedinla.inference.quadrature import Choice, choose_orders, first_orders
+from fedinla.inference.rounds import Orders, Rounds
+from fedinla.inference.search.analytic import Analytic
+from fedinla.inference.search.climb import Summit, begin, climb
+from fedinla.inference.search.stencil import Stencil
+from fedinla.inference.setup import Agreement, agree, check_named_sites
+from fedinla.inference.summary import build_result, exchange_summary, fit_criteria, latent_marginals, reported_names
+from fedinla.linalg import blas_threads
+from fedinla.model import Model
+from fedinla.model.field import Field
+from fedinla.results.result import Result
+from fedinla.sites import Sites
+from fedinla.study import Study
+
+Progress = Callable[[str], None]
+
+# Squared distances from the mode, in sds: close enough to choose the quadrature, and to take one last Newton step.
+_NEAR, _AT_MODE = 4.0, 0.02
+
+
+def fit_exact(study: Study, sites: Sites, progress: Progress, method: str = "exact") -> Result:
+    check_named_sites(study, sites.names)
+    progress(f"Agreeing on columns and levels with {len(sites.names)} sites")
+    agreement = agree(study, sites)
+    model = Model(study, agreement.plan)
+    progress(f"{model.plan.rows:,} rows, {model.size:,} shared nodes, {len(model.parameters)} hyperparameters")
+    field = Field(model)
+    budget = plan_budget(field, agreement.design_rows)
+    with blas_threads(field.solver.flops):
+        return _Fit(agreement, Conditionals(field, Rounds(model, sites)), budget, progress).result(sites, method)
+
+
+@dataclass(frozen=True)
+class _Fit:
+    agreement: Agreement
+    conditionals: Conditionals
+    budget: Budget
+    progress: Progress
+
+    def result(self, sites: Sites, method: str) -> Result:
+        conditionals, model, rows = self.conditionals, self.conditionals.model, self.agreement.design_rows
+        orders, private = first_orders(model, rows)
+        summit, choice = self._search(orders)
+        products = identification.standardised_products(model, self.agreement)
+        warnings = [f"The fit did not converge. {summit.problem}"] if summit.problem else []
+        warnings += [*self.agreement.warnings, *identification.collinearity(model, products)]
+        warnings += identification.separation(conditionals, summit.local.centre, products, rows)
+
+        self.progress("Integrating over the hyperparameters")
+        explorer = Explorer(conditionals, self.budget, summit.local, at_mode=not summit.problem)
+        integration = integrate(explorer, Completion(conditionals, rows))
+        points, weights = integration.points, integration.weights
+        self.progress(f"Finishing at the sites, with {len(points)} points")
+        theta, modes, covariance, means = (
+            np.array([getattr(point, name) for point in points]) for name in ("theta", "mode", "covariance", "mean")
+        )
+        sums = conditionals.rounds.finish(theta, modes, conditionals.orders, covariance, means, weights)
+
+        marginals = latent_marginals(model, points, weights)
+        diagnostics, doubts = diagnose(model, integration, marginals, reported_names(model), choice, private)
+        summary = exchange_summary(model, method, sites.traffic) | {
+            "approximate": False,
+            "solver": conditionals.field.solver.name,
+            "converged": not summit.problem,
+            "log_marginal_likelihood": integration.log_evidence,
+            "criteria": fit_criteria(sums),
+            "diagnostics": diagnostics | {"evaluations": conditionals.evaluations},
+            "warnings": warnings + doubts,
+        }
+        return build_result(model, points, marginals, integration.margins, summary)
+
+    def _search(self, orders: Orders) -> tuple[Summit, Choice]:
+        conditionals, model = self.conditionals, self.conditionals.model
+        derivatives = Analytic(conditionals) if self.budget.dear and len(model.parameters) else Stencil(conditionals)
+        theta, x = model.parameters.start, np.zeros(model.size)
+        x[: model.fixed.size] = model.fixed.start
+        if not model.quadratic and len(theta) and not self.budget.dear:
+            # The long first steps are taken with one point and without quadrature.
+            (first,) = conditionals.settle(theta[None], x[None], tolerance=10.0)
+            x = x if first.failure else first.mode
+        conditionals.orders = orders
+        local = begin(model, derivatives, theta, x)
+        choice = Choice(orders, 0.0, 0.0)
+        if orders:
+            local = climb(model, derivatives, local, _NEAR, self.progress).local
+            choice = choose_orders(conditionals, local, self.agreement.design_rows)
+            conditionals.orders = choice.orders
+            step = local.newton_step if local.decrement < _NEAR else np.zeros(len(theta))
+            again = derivatives.at(local.centre.theta + step, local.centre.mode + local.drift @ step, local)
+            local = begin(model, derivatives, local.centre.theta, local.centre.mode) if again.centre.failure else again
+        summit = climb(model, derivatives, local, _AT_MODE, self.progress)
+        if isinstance(derivatives, Analytic) and model.study.inference.approximation == "laplace":
+            summit = Summit(derivatives.with_hessian(summit.local), summit.problem)
+        return summit, choice

@@ -1,0 +1,1 @@
+"""The posterior of the hyperparameters: where to evaluate it, and its marginals."""

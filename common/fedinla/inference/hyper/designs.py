@@ -1,0 +1,99 @@
+"""Integration rules for a standard normal vector z. The first point of each is the origin, or the nearest to it."""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+from scipy.special import ndtri
+
+from fedinla.arrays import Floats
+
+_COMPOSITE_RADIUS = 1.1
+# Spacing and radius by dimension. The trapezoid rule's error on a normal is about exp(−2π² / spacing²).
+_GRIDS = {1: (0.8, 4.1), 2: (1.15, 4.1), 3: (1.5, 4.0), 4: (1.7, 4.2)}
+_INFLATION = 1.15
+
+
+@dataclass(frozen=True)
+class Design:
+    """E f(z) ≈ weights @ f(points), with `points` (K, d)."""
+
+    name: str
+    points: Floats
+    weights: Floats
+
+
+def thorough_design(dimension: int) -> Design:
+    return grid_design(dimension) if dimension in _GRIDS else low_discrepancy_design(dimension, 32 * min(dimension, 16))
+
+
+def grid_design(dimension: int) -> Design:
+    spacing, radius = _GRIDS[dimension]
+    reach = int(radius / spacing)
+    points = spacing * (np.indices((2 * reach + 1,) * dimension).reshape(dimension, -1).T - reach)
+    return _weighted("grid", points[np.linalg.norm(points, axis=1) <= radius], 1.0)
+
+
+def low_discrepancy_design(dimension: int, count: int) -> Design:
+    """Somewhat wider than the normal, so that it reaches the tails."""
+    return _weighted("low-discrepancy set", _INFLATION * normal_cloud(dimension, count), 1 - _INFLATION**-2)
+
+
+@cache
+def composite_design(dimension: int) -> Design:
+    """The centre, the axes and a two-level factorial of resolution V, on one sphere (Rue, Martino and Chopin 2009)."""
+    if not dimension:
+        return Design("single point", np.zeros((1, 0)), np.ones(1))
+    generators = _walsh_indices(dimension)
+    runs = np.arange(1 << max(generators).bit_length())
+    corners = 1.0 - 2 * (np.bitwise_count(runs[:, None] & np.array(generators)) % 2)
+    axes = np.sqrt(dimension) * np.eye(dimension)
+    shell = _COMPOSITE_RADIUS * np.vstack([axes, -axes, corners] if dimension > 1 else [axes, -axes])
+    share = _COMPOSITE_RADIUS**-2
+    weights = np.append(1 - share, np.full(len(shell), share / len(shell)))
+    return Design("central composite design", np.vstack([np.zeros(dimension), shell]), weights)
+
+
+@cache
+def normal_cloud(dimension: int, count: int) -> Floats:
+    """(count, d) evenly spread points with mean 0 and covariance I, from Roberts's golden-ratio sequence.
+
+    SciPy's Sobol points would serve, but importing them takes longer than a small fit.
+    """
+    if not dimension:
+        return np.zeros((1, 0))
+    if dimension == 1:
+        half = ndtri((np.arange(count // 2) + 0.5) / count)[:, None]
+    else:
+        ratio = 2.0
+        for _ in range(60):
+            ratio = (1 + ratio) ** (1 / (dimension + 1))
+        # In many dimensions the ratio's powers lie close together, and roots of primes spread better.
+        steps = ratio ** -np.arange(1.0, dimension + 1) if dimension <= 4 else np.sqrt(_primes(dimension))
+        half = ndtri((0.5 + np.arange(1, count // 2 + 1)[:, None] * steps) % 1)
+    points = np.vstack([half, -half])
+    return np.linalg.solve(np.linalg.cholesky(points.T @ points / len(points)), points.T).T
+
+
+def _weighted(name: str, points: Floats, decay: float) -> Design:
+    squares = np.round((points**2).sum(axis=1), 9)
+    order = np.argsort(squares, kind="stable")
+    weights = np.exp(-0.5 * decay * squares[order])
+    return Design(name, points[order], weights / weights.sum())
+
+
+def _primes(count: int) -> list[int]:
+    return [n for n in range(2, 10 * count + 2) if all(n % k for k in range(2, int(n**0.5) + 1))][:count]
+
+
+def _walsh_indices(count: int) -> list[int]:
+    """The smallest columns of a Hadamard matrix of which no four or fewer multiply to a constant."""
+    chosen: list[int] = []
+    aliased, candidate = {0}, 0
+    while len(chosen) < count:
+        candidate += 1
+        if candidate not in aliased:
+            aliased |= {candidate ^ other for other in (0, *chosen, *(a ^ b for a, b in combinations(chosen, 2)))}
+            chosen.append(candidate)
+    return chosen

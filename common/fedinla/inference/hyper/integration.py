@@ -1,0 +1,111 @@
+"""The points over which the latent field is mixed, their weights, and the marginals of the hyperparameters."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedinla.arrays import Floats
+from fedinla.errors import FitError
+from fedinla.inference.conditional import Conditional
+from fedinla.inference.hyper.copula import Copula, Interpolant
+from fedinla.inference.hyper.designs import Design, composite_design, thorough_design
+from fedinla.inference.hyper.explorer import Explorer
+from fedinla.inference.hyper.margin import Margin
+from fedinla.inference.hyper.profiles import profiled_copula, split_normal_copula
+from fedinla.inference.latent import Completed
+from fedinla.model import Model
+
+_MAX_DESIGNS = 3
+_TAIL_SCORES = np.array([-2.0, 0.0, 2.0])
+_NEGLIGIBLE_WEIGHT = 1e-5
+# A design is placed again if its mismatch, in sds, or its loss of efficiency is larger than this.
+_CHEAP_LIMITS, _DEAR_LIMITS = (0.3, 0.2), (0.8, 0.5)
+
+Complete = Callable[[Sequence[Conditional], bool], list[Completed]]
+
+
+@dataclass(frozen=True)
+class Integration:
+    """mismatch:   how far the posterior's quantiles lie from where the design expected them, in sds, by hyperparameter.
+    efficiency: 1 if the density at the points is just as expected, and near 0 if one point takes all the weight.
+    lost:       the expected share of the posterior at points that could not be evaluated."""
+
+    design: str
+    points: list[Completed]
+    weights: Floats
+    margins: list[Margin]
+    log_evidence: float
+    mismatch: Floats
+    efficiency: float
+    lost: float
+
+
+def integrate(explorer: Explorer, complete: Complete) -> Integration:
+    """`complete` turns conditionals into latent marginals; its flag marks the batch that starts with the centre."""
+    model, dear = explorer.conditionals.model, explorer.budget.dear
+    dimension = len(explorer.mode)
+    if not dimension:
+        points = complete(next(explorer.batches(np.zeros((1, 0)))), True)
+        return Integration(
+            "single point", points, np.ones(1), [], float(explorer.log_density[0]), np.zeros(0), 1.0, 0.0
+        )
+
+    plain = model.study.inference.approximation == "laplace" and dimension > 2
+    design = composite_design(dimension) if plain or (dear and dimension > 1) else thorough_design(dimension)
+    copula = split_normal_copula(explorer) if plain else profiled_copula(explorer, sparing=dear)
+    most_mismatch, most_loss = _DEAR_LIMITS if dear else _CHEAP_LIMITS
+    for attempt in range(1, _MAX_DESIGNS + 1):
+        theta = copula.theta(design.points)
+        conditionals, completed = _visit(explorer, theta, complete)
+        weights, efficiency, lost = _weigh(design, copula, theta, explorer.log_density[-len(theta) :])
+        interpolant = Interpolant(copula, explorer.theta, explorer.log_density)
+        mismatch = _mismatch(copula, interpolant)
+        if plain or attempt == _MAX_DESIGNS or (mismatch.max() < most_mismatch and 1 - efficiency < most_loss):
+            break
+        copula = interpolant.refitted()
+
+    kept = np.flatnonzero(weights > _NEGLIGIBLE_WEIGHT)
+    points = complete([conditionals[k] for k in kept], True) if conditionals else [completed[k] for k in kept]
+    margins = _as_reported(model, list(copula.margins) if plain else interpolant.margins, interpolant)
+    weights = weights[kept] / weights[kept].sum()
+    return Integration(design.name, points, weights, margins, interpolant.cloud[2], mismatch, efficiency, lost)
+
+
+def _visit(explorer: Explorer, theta: Floats, complete: Complete) -> tuple[list[Conditional], dict[int, Completed]]:
+    """The conditionals if all their factors fit in memory; else each batch is completed while it has them."""
+    if len(theta) <= explorer.budget.batch:
+        return list(next(explorer.batches(theta))), {}
+    completed: dict[int, Completed] = {}
+    for number, batch in enumerate(explorer.batches(theta)):
+        usable = [k for k, point in enumerate(batch) if not point.failure]
+        done = complete([batch[k] for k in usable], not completed) if usable else []
+        completed |= {number * explorer.budget.batch + k: point for k, point in zip(usable, done, strict=True)}
+    return [], completed
+
+
+def _weigh(design: Design, copula: Copula, theta: Floats, log_density: Floats) -> tuple[Floats, float, float]:
+    if not np.isfinite(log_density).any():
+        raise FitError("The posterior cannot be evaluated around its mode. Give tighter priors, or simplify the model.")
+    log_ratios = log_density - copula.log_density(theta)
+    ratios = np.exp(log_ratios - log_ratios.max())
+    mean = design.weights @ ratios
+    efficiency, lost = mean**2 / (design.weights @ ratios**2), design.weights[np.isinf(log_density)].sum()
+    return design.weights * ratios / mean, float(efficiency), float(lost)
+
+
+def _mismatch(copula: Copula, interpolant: Interpolant) -> Floats:
+    pairs = zip(copula.margins, interpolant.margins, strict=True)
+    return np.array([np.abs(old.score_of(new.at_score(_TAIL_SCORES)) - _TAIL_SCORES).max() for old, new in pairs])
+
+
+def _as_reported(model: Model, margins: list[Margin], interpolant: Interpolant) -> list[Margin]:
+    """Among three or more random coefficients, θ holds partial correlations, and results report the correlations."""
+    theta, weights, _ = interpolant.cloud
+    reported = model.natural(theta)
+    return [
+        margin
+        if np.allclose(reported[:, j], entry.hyper.natural(theta[:, j]), rtol=1e-9, atol=1e-12)
+        else Margin.from_draws(np.arctanh(np.clip(reported[:, j], -1 + 1e-12, 1 - 1e-12)), weights)
+        for j, (margin, entry) in enumerate(zip(margins, model.parameters.entries, strict=True))
+    ]

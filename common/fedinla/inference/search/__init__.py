@@ -1,0 +1,1 @@
+"""The search for the mode of p(θ | y)."""

@@ -1,0 +1,130 @@
+"""The three set-up rounds: which labels there are, then pooled means, then pooled spreads."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from fedinla.arrays import Floats
+from fedinla.errors import InputError, RefusalError, suggest
+from fedinla.labels import check_distinct, sort_labels
+from fedinla.model.coding import measured_columns
+from fedinla.model.model import MAX_NODES
+from fedinla.plan import Moments, Plan
+from fedinla.questions import set_up_request
+from fedinla.sites import Sites, Summary
+from fedinla.study import Study
+from fedinla.study.formula import SITE
+
+_ROUNDING = 1e-13  # a spread below this share of the mean is rounding error
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """`covariance` is the pooled one of the plan's columns, over `design_rows` rows."""
+
+    plan: Plan
+    covariance: Floats
+    design_rows: int
+    warnings: tuple[str, ...]
+
+
+def agree(study: Study, sites: Sites) -> Agreement:
+    plan = Plan(sites=sites.names)
+    described = sites.ask(set_up_request("describe", study, plan))
+    plan = with_labels(study, plan, described)
+    plan = with_totals(study, plan, sites.ask(set_up_request("totals", study, plan)))
+    spread = sites.ask(set_up_request("spread", study, plan))
+    plan, covariance = with_spreads(study, plan, spread)
+    warnings = []
+    uses_site = SITE in study.bare_columns or any(SITE in term.grouping for term in study.random_terms.values())
+    if described["has_site_column"][0] and uses_site:
+        warnings.append(
+            f"A file has a column called '{SITE}', which is ignored: in a formula `{SITE}` is the name of the site. "
+            "Rename the column to group by it."
+        )
+    if plan.rows_left_out:
+        total = plan.rows + plan.rows_left_out
+        warnings.append(f"{plan.rows_left_out:,} of {total:,} rows have a missing value and are left out.")
+    return Agreement(plan, covariance, round(spread["design_rows"].sum()), tuple(warnings))
+
+
+def check_named_sites(study: Study, names: tuple[str, ...]) -> None:
+    named = [(f"[variants.{name}]", variant.sites) for name, variant in study.variants.items()]
+    named += [(f"[effects.{name}]", spec.sites or ()) for name, spec in study.effects.items()]
+    for place, listed in named:
+        for site in listed:
+            if site not in names:
+                remedy = suggest(site, names) or f" The sites are: {', '.join(names)}."
+                raise InputError(f"{place} names the site '{site}', which does not take part.{remedy}")
+
+
+def with_labels(study: Study, plan: Plan, described: Summary) -> Plan:
+    declared = {SITE: sort_labels(plan.sites), **study.factors}
+
+    def found(name: str) -> tuple[str, ...]:
+        labels = described.labels.get(name, frozenset())
+        check_distinct(name, labels)
+        return sort_labels(labels)
+
+    factors = {}
+    for column, text, number in zip(study.bare_columns, described["text"], described["number"], strict=True):
+        # Where sites disagree, those in the minority say so by name in the next round.
+        if column in declared or text > number:
+            factors[column] = declared.get(column) or found(column)
+    groups = {}
+    for columns in study.shared_groupings:
+        name = ":".join(columns)
+        if not set(columns) <= set(declared):
+            groups[name] = found(name)
+        elif math.prod(len(declared[column]) for column in columns) > MAX_NODES:
+            raise RefusalError(f"The levels of '{name}' make more than {MAX_NODES:,} groups. Declare fewer.")
+        else:
+            groups[name] = tuple(map(":".join, product(*(declared[column] for column in columns))))
+    return plan.model_copy(update={"factors": factors, "groups": groups})
+
+
+def with_totals(study: Study, plan: Plan, totals: Summary) -> Plan:
+    counts = totals["design_rows"]
+    means = zip(measured_columns(study, plan), totals["sums"] / counts.sum(), strict=True)
+    predictors = zip(study.likelihoods, totals["predictor_sums"], counts, strict=True)
+    names = [name for name, term in study.random_terms.items() if term.private]
+    used = [index for index in range(len(names)) if totals["groups"][index]]
+    straddles = totals["straddles"][np.ix_(used, used)] > 0
+    # In a chain, an outer term's groups straddle those of more terms than an inner one's.
+    order = np.argsort(-straddles.sum(axis=1), kind="stable")
+    nested = not np.tril(straddles[np.ix_(order, order)]).any()
+    update = {
+        "rows": round(totals["rows"][0]),
+        "rows_left_out": round(totals["left_out"][0]),
+        "private": {names[index]: round(totals["groups"][index]) for index in used},
+        "nesting": tuple(names[used[index]] for index in order) if nested else (),
+        "columns": {column.name: _moments(column.name, mean) for column, mean in means},
+        "predictors": {name: _moments("the response", total / count) for name, total, count in predictors if count},
+    }
+    return plan.model_copy(update=update)
+
+
+def with_spreads(study: Study, plan: Plan, spread: Summary) -> tuple[Plan, Floats]:
+    counts = spread["design_rows"]
+    errors = spread["sums"] / counts.sum()
+    covariance = spread["products"] / counts.sum() - np.outer(errors, errors)
+    columns = {
+        name: _moments(name, plan.columns[name].mean + error, variance)
+        for name, error, variance in zip(plan.columns, errors, np.diag(covariance), strict=True)
+    }
+    predictors = {}
+    for index, name in enumerate(study.likelihoods):
+        if counts[index]:
+            error = spread["predictor_sums"][index] / counts[index]
+            variance = spread["predictor_squares"][index] / counts[index] - error**2
+            predictors[name] = _moments("the response", plan.predictors[name].mean + error, variance)
+    return plan.model_copy(update={"columns": columns, "predictors": predictors}), covariance
+
+
+def _moments(name: str, mean: float, variance: float = 0.0) -> Moments:
+    if not abs(mean) + abs(variance) < 1e200:
+        raise InputError(f"The values of {name} are too large to work with. Rescale them.")
+    sd = math.sqrt(max(variance, 0.0))
+    return Moments(mean=float(mean), sd=sd if sd > _ROUNDING * abs(mean) else 0.0)

@@ -1,0 +1,89 @@
+"""From the integration's points and weights to a `Result`."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fedinla.arrays import Floats
+from fedinla.inference.hyper.margin import GRID_SIZE, Margin
+from fedinla.inference.latent import Completed, reported_means, reported_variances
+from fedinla.marginals import Mixture, variance_inflation
+from fedinla.model import Model
+from fedinla.results.result import COLUMNS, Estimates, Result, Support
+from fedinla.sites import Traffic
+
+
+def latent_marginals(model: Model, points: Sequence[Completed], weights: Floats) -> Mixture:
+    """Of the reported nodes. A point without skews of its own takes those of the first that has them."""
+    means = reported_means(model, np.array([point.mean for point in points]))
+    variances = np.concatenate([reported_variances(model, point.covariance[None]) for point in points])
+    central = next((point.skews for point in points if len(point.skews)), np.zeros(means.shape[1]))
+    skews = np.array([point.skews if len(point.skews) else central for point in points])
+    return Mixture(weights, means, variances * variance_inflation(skews), skews)
+
+
+def reported_names(model: Model) -> list[str]:
+    """As messages name them."""
+    return [*model.fixed.names, *(f"{effect.name}[{label}]" for effect in model.effects for label in effect.labels)]
+
+
+def fit_criteria(sums: Mapping[str, float]) -> dict[str, float | None]:
+    """From the sums over all rows. A value is None where a site could not compute its share."""
+    dic_parameters = sums["mean_deviance"] - sums["deviance_at_mean"]
+    criteria = {
+        "dic": sums["mean_deviance"] + dic_parameters,
+        "dic_parameters": dic_parameters,
+        "waic": -2 * (sums["log_density"] - sums["waic_penalty"]),
+        "waic_parameters": sums["waic_penalty"],
+        "log_cpo": sums["log_cpo"],
+        "rows_with_doubtful_cpo": sums["doubtful_cpo"],
+    }
+    return {name: value if math.isfinite(value) else None for name, value in criteria.items()}
+
+
+def exchange_summary(model: Model, method: str, traffic: Traffic) -> dict[str, Any]:
+    """The entries of summary.json that every method has in the same way."""
+    return {
+        "method": method,
+        "sites": list(model.plan.sites),
+        "rows": model.plan.rows,
+        "rows_left_out": model.plan.rows_left_out,
+        "rounds": traffic.rounds,
+        "bytes_sent": sum(traffic.sent.values()),
+        "bytes_by_site": {
+            name: {"sent": traffic.sent[name], "received": traffic.received[name]} for name in traffic.sent
+        },
+        "secure_aggregation": traffic.secure_aggregation,
+        "priors": model.priors,
+    }
+
+
+def build_result(
+    model: Model, points: Sequence[Completed], marginals: Mixture, margins: Sequence[Margin], summary: Mapping[str, Any]
+) -> Result:
+    hypers = [entry.hyper for entry in model.parameters.entries]
+    of_hypers = np.array([margin.summary(hyper) for margin, hyper in zip(margins, hypers, strict=True)])
+    densities = np.array([margin.natural_density(hyper) for margin, hyper in zip(margins, hypers, strict=True)])
+    ends = np.cumsum([model.fixed.size] + [len(effect.visible) for effect in model.effects])
+    of_fixed, *of_effects = np.split(marginals.summary(), ends[:-1])
+    support = Support(
+        np.array([point.theta for point in points]),
+        marginals.weights,
+        np.array([point.mean for point in points]),
+        np.array([point.curvature for point in points]),
+    )
+    return Result(
+        study=model.study,
+        plan=model.plan,
+        fixed=Estimates(tuple(model.fixed.names), of_fixed),
+        hyper=Estimates(tuple(model.parameters.names), of_hypers.reshape(len(hypers), len(COLUMNS))),
+        effects={
+            e.name: Estimates(tuple(e.labels), values) for e, values in zip(model.effects, of_effects, strict=True)
+        },
+        support=support,
+        marginals=marginals,
+        hyper_densities=densities.reshape(len(hypers), 2, (GRID_SIZE + 1) // 2),
+        summary=summary,
+    )

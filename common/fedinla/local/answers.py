@@ -1,0 +1,133 @@
+"""The answers that a fit is made of. Each returns the arrays that `fedinla.questions` lists, with points first."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+
+from fedinla.arrays import Floats, Ints
+from fedinla.errors import RefusalError
+from fedinla.local.data import SiteData
+from fedinla.local.expansion import Expansion
+from fedinla.questions import MAX_ORDER, MAX_QUADRATURE_NODES
+from fedinla.sites import ANSWER_BOUND, Request
+
+Arrays = Mapping[str, Floats]
+
+_NUMBERS_AT_ONCE = 150_000  # keeps the working arrays in the processor's cache
+_THETA_STEP = 1e-3
+# From this variance of a row's predictor, one Newton step does not complete the variational correction.
+_LOOSE_VARIANCE = 0.25
+
+
+def answer_by_point(data: SiteData, request: Request) -> dict[str, Floats]:
+    """At a point where a number is not finite or is too large to send, all are zero and `failed` is 1."""
+    answer = {name: np.zeros(shape) for name, shape in request.expects.items()}
+    for points, expansion in expansions(data, request.arrays):
+        arguments = {name: array[points[points < len(array)]] for name, array in request.arrays.items()}
+        for name, values in _ANSWERS[request.kind](expansion, arguments).items():
+            flat = values.reshape(len(values), math.prod(values.shape[1:]))
+            size = np.maximum(flat.max(axis=1, initial=0), -flat.min(axis=1, initial=0))
+            answer[name][points[: len(values)]] = values
+            answer["failed"][points[: len(values)][~(size < ANSWER_BOUND)]] = 1
+    failed = answer["failed"] > 0
+    for name in answer.keys() - {"failed"}:
+        answer[name][failed[: len(answer[name])]] = 0
+    return answer
+
+
+def expansions(data: SiteData, arrays: Arrays) -> Iterator[tuple[Ints, Expansion]]:
+    """The request's points, a few at a time."""
+    wanted = [tuple(rule) for rule in arrays["orders"].tolist()]
+    for rule in dict.fromkeys(wanted):
+        orders = _checked_orders(data, rule)
+        width = len(data.levels.seen) if data.levels else data.model.fixed.size
+        numbers = max(len(data.design) * max(math.prod(orders), width // 4, 1), data.model.layout.nnz // 4)
+        points = np.flatnonzero([each == rule for each in wanted])
+        for some in np.array_split(points, min(len(points), 1 + len(points) * numbers // _NUMBERS_AT_ONCE)):
+            yield some, Expansion(data, arrays["theta"][some], _points_last(arrays["x"][some]), orders)
+
+
+def _checked_orders(data: SiteData, rule: tuple[float, ...]) -> tuple[int, ...]:
+    if not any(rule):
+        return ()
+    allowed = all(order in range(3, MAX_ORDER + 1) for order in rule) and math.prod(rule) <= MAX_QUADRATURE_NODES
+    if not (allowed and data.model.plan.nesting):
+        raise RefusalError("The request asks for a quadrature beyond the limits. Check that all run the same release.")
+    return tuple(map(int, rule))
+
+
+def _points_last(values: Floats) -> Floats:
+    return np.ascontiguousarray(values.T)
+
+
+def _expand(at: Expansion, _: Arrays) -> Arrays:
+    model = at.data.model
+    gradient, curvature = at.derivatives()
+    return {"value": at.value, "gradient": gradient.T * model.node_units, "curvature": curvature.T * model.entry_units}
+
+
+def _sensitivity(at: Expansion, arguments: Arrays) -> Arrays:
+    """Derivatives of G = value − ½ tr(Σ · curvature) at fixed Σ, which add up to the gradient of log p(θ | y).
+
+    `tilt` is ∂G/∂x less the gradient, `slopes` is ∂G/∂θ, `bends` is −∂²G/∂θ², and `gradient_slopes` ∂gradient/∂θ.
+    """
+    model, covariance = at.data.model, _points_last(arguments["covariance"])
+    variance = at.approximated_variance(covariance)
+
+    def objective(near: Expansion) -> tuple[Floats, Floats]:
+        if near.mode is None:
+            trace = np.einsum("rk,rk->k", near.kernel.curvature, variance)
+            return near.value - trace / 2, near.gather(near.kernel.gradient)
+        gradient, curvature = near.derivatives()
+        traces = [model.layout.trace(*pair) for pair in zip(covariance.T, curvature.T, strict=True)]
+        return near.value - np.array(traces) / 2, gradient
+
+    slopes, bends = np.zeros((2, len(at.theta), len(model.site_places)))
+    gradient_slopes = np.zeros((*slopes.shape, model.size))
+    middle = objective(at)[0]
+    for j, step in enumerate(_THETA_STEP * np.eye(at.theta.shape[1])[model.site_places]):
+        above, below = (objective(Expansion(at.data, at.theta + h, at.x, at.orders)) for h in (step, -step))
+        slopes[:, j] = (above[0] - below[0]) / (2 * _THETA_STEP)
+        bends[:, j] = (2 * middle - above[0] - below[0]) / _THETA_STEP**2
+        gradient_slopes[:, j] = (above[1] - below[1]).T * model.node_units / (2 * _THETA_STEP)
+    tilt = at.gather(at.third * variance).T * model.node_units / 2
+    return {"tilt": tilt, "slopes": slopes, "bends": bends, "gradient_slopes": gradient_slopes}
+
+
+def _correct(at: Expansion, arguments: Arrays) -> Arrays:
+    """`pull` is the expected gradient at `mean` less the gradient at the mode x, and `curvature` the expected one.
+
+    `cubes` are the third derivatives along `directions`; `own_cubes` those along each column of Σ, counting only the
+    rows that see the column's node. `loose` is zero unless some predictor is very uncertain.
+    """
+    model, covariance = at.data.model, _points_last(arguments["covariance"])
+    variance = at.approximated_variance(covariance)
+    expected = Expansion(at.data, at.theta, _points_last(arguments["mean"]), smoothing=variance)
+    gradient, curvature = expected.derivatives()
+    pull = gradient - at.data.design.gather(at.kernel.gradient)
+    loose = (np.abs(at.kernel.curvature) * variance * (variance > _LOOSE_VARIANCE)).sum(axis=0)
+    answer = {"pull": pull.T * model.node_units, "curvature": curvature.T * model.entry_units, "loose": loose}
+    return answer | _cubes(at, arguments["directions"], covariance)
+
+
+def _cubes(at: Expansion, directions: Floats, covariance: Floats) -> dict[str, Floats]:
+    count, size, width = directions.shape
+    if not count:
+        return {}
+    if count < len(at.theta):
+        at = Expansion(at.data, at.theta[:count], at.x[:, :count], at.orders)
+    design, cubes, own = at.data.design, np.zeros((count, width)), np.zeros((count, size))
+    for rows, moved in at.moves(directions) if width else ():
+        cubes += np.einsum("rk,krm->km", at.third[rows], moved * moved * moved)
+    for k in range(count if at.mode is None and width < size else 0):
+        shared = design.own_covariances(covariance[:, k])
+        own[k] = np.bincount(design.nodes.ravel(), (at.third[:, k, None] * shared * shared * shared).ravel(), size)
+    return {"cubes": cubes, "own_cubes": own / at.data.model.node_units**3}
+
+
+_ANSWERS: Mapping[str, Callable[[Expansion, Arrays], Arrays]] = {
+    "expand": _expand,
+    "sensitivity": _sensitivity,
+    "correct": _correct,
+}

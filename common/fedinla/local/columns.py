@@ -1,0 +1,113 @@
+"""Columns of design matrices, and the nodes of effects, from a site's rows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedinla.arrays import Floats, Ints
+from fedinla.effects.base import Axis, GridAxis, LabelAxis, MeshAxis
+from fedinla.local.rows import Rows
+from fedinla.model.coding import Column
+from fedinla.model.terms import SharedEffect
+from fedinla.plan import Plan
+from fedinla.study import Study
+from fedinla.study.expression import Expression
+
+
+def column_values(rows: Rows, columns: Sequence[Column], plan: Plan) -> Floats:
+    """(rows, columns), in the data's own units."""
+    values = np.zeros((len(columns), len(rows)))
+    variables: dict[Expression, Floats | Ints] = {}
+    for row, column in zip(values, columns, strict=True):
+        if column.variants and rows.variant not in column.variants:
+            continue
+        row += 1
+        for variable, level in column.parts:
+            if variable not in variables:
+                variables[variable] = _variable(rows, variable, plan)
+            row *= (
+                variables[variable]
+                if level is None
+                else variables[variable] == plan.factors[variable.token].index(level)
+            )
+    return values.T
+
+
+def offsets(rows: Rows, study: Study) -> Floats:
+    return sum((rows.evaluate(term) for term in study.likelihoods[rows.variant].terms.offsets), np.zeros(len(rows)))
+
+
+def effect_nodes(rows: Rows, effect: SharedEffect, plan: Plan) -> tuple[Ints, Floats]:
+    """The nodes of x that each row sees and their weights, both (rows, m)."""
+    nodes, weights, stride = np.zeros((len(rows), 1), dtype=np.int64), np.ones((len(rows), 1)), 1
+    steps = [(*_locate(rows, axis, effect.name), len(axis.labels)) for axis in effect.latent.axes]
+    steps.append((np.arange(len(effect.columns))[None], column_values(rows, effect.columns, plan), 1))
+    for places, shares, length in steps:
+        nodes = (nodes[:, :, None] + stride * places[:, None]).reshape(len(rows), -1)
+        weights = (weights[:, :, None] * shares[:, None]).reshape(len(rows), -1)
+        stride *= length
+    return effect.visible[nodes], weights
+
+
+def _variable(rows: Rows, variable: Expression, plan: Plan) -> Floats | Ints:
+    """Numbers, or for a factor each row's place among the levels."""
+    name = variable.token
+    if variable.is_column and name not in (rows.labels if name in plan.factors else rows.numbers):
+        here, elsewhere = ("numbers", "text") if name in plan.factors else ("text", "numbers")
+        raise rows.error(
+            f"the column '{name}' holds {here} here but {elsewhere} at other sites. "
+            "Correct the file or, if it is a factor, list its levels under [factors]."
+        )
+    if name not in plan.factors:
+        return rows.evaluate(variable)
+    return _place_labels(rows, (name,), plan.factors[name], "a level of that factor")
+
+
+def _place_labels(rows: Rows, columns: tuple[str, ...], known: tuple[str, ...], meaning: str) -> Ints:
+    groups, first = rows.groups(columns)
+    labels = rows.group_labels(columns, first)
+    place_of = {label: place for place, label in enumerate(known)}
+    places = np.array([place_of.get(label, -1) for label in labels])
+    if (places < 0).any():
+        error = rows.error(
+            f"a label in '{':'.join(columns)}' is not {meaning}. Correct the file, or add the label to the study.",
+            places[groups] < 0,
+        )
+        unknown = ", ".join(repr(labels[index]) for index in np.flatnonzero(places < 0)[:5])
+        raise type(error)(error.message, f"Unknown: {unknown}. {error.detail}")
+    return places[groups]
+
+
+def _locate(rows: Rows, axis: Axis, effect: str) -> tuple[Ints, Floats]:
+    if isinstance(axis, MeshAxis):
+        return _locate_on_mesh(rows, axis, effect)
+    if isinstance(axis, LabelAxis):
+        places = _place_labels(rows, axis.columns, axis.labels, f"an area or level of '{effect}'")
+    else:
+        places = _locate_on_grid(rows, axis, effect)
+    return places[:, None], np.ones((1, 1))
+
+
+def _locate_on_grid(rows: Rows, axis: GridAxis, effect: str) -> Ints:
+    steps = len(axis.labels) - 1
+    position = (rows.numbers[axis.columns[0]] - axis.low) * (steps / (axis.high - axis.low) if steps else 1.0)
+    # Halves go up, since rounding them to even would give neighbouring bins different widths.
+    nearest = np.floor(position + 0.5 + 1e-9)
+    outside = np.abs(position - steps / 2) > steps / 2 + (0.5 if axis.binned else 0.0) + 1e-8
+    if outside.any():
+        raise rows.error(f"'{axis.columns[0]}' lies outside the range of '{effect}'. Widen its `range`.", outside)
+    between = np.abs(position - nearest) > 1e-8
+    if not axis.binned and between.any():
+        raise rows.error(f"'{axis.columns[0]}' is not always a whole number. Give '{effect}' `bins`.", between)
+    return np.clip(nearest, 0, steps).astype(int)
+
+
+def _locate_on_mesh(rows: Rows, axis: MeshAxis, effect: str) -> tuple[Ints, Floats]:
+    corners, weights, inside = axis.mesh.locate(np.column_stack([rows.numbers[name] for name in axis.columns]))
+    if not inside.all():
+        raise rows.error(
+            f"some rows lie outside the mesh of '{effect}'. "
+            f"Check the order and units of '{axis.columns[0]}' and '{axis.columns[1]}', or enlarge the mesh.",
+            ~inside,
+        )
+    return corners, weights

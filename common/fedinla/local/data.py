@@ -1,0 +1,58 @@
+"""A site's rows compiled for one model: design, likelihood and private levels."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fedinla.arrays import Ints
+from fedinla.errors import InputError
+from fedinla.families.base import Response
+from fedinla.local.design import Design
+from fedinla.local.likelihood import Likelihood, Stretch
+from fedinla.local.private.levels import Levels
+from fedinla.local.rows import Rows, number_groups
+from fedinla.model import Model
+
+_MERGE_FROM_ROWS = 2_000
+
+
+class SiteData:
+    """`parts` are the rows of one site or, in a pooled fit, of all.
+
+    Rows that share every predictor are merged where the family allows it. For each part, `originals` has the
+    likelihood of its rows as they came and `design_rows` their places in the design.
+    """
+
+    def __init__(self, model: Model, parts: Sequence[Rows]) -> None:
+        self.model, self.parts = model, parts
+        self.originals = [Stretch(model.families[rows.site], rows.response) for rows in parts]
+        merged = [_merge(model, rows, original) for rows, original in zip(parts, self.originals, strict=True)]
+        distinct = [rows for rows, _, _ in merged]
+        starts = np.cumsum([0] + [len(rows) for rows in distinct])
+        self.design_rows = [start + places for start, (_, _, places) in zip(starts, merged, strict=False)]
+        try:
+            self.design = Design(model, distinct)
+        except InputError:
+            Design(model, parts)  # the same error, counting rows and not distinct rows
+            raise
+        self.likelihood = Likelihood([stretch for _, stretch, _ in merged], self.originals)
+        self.levels = Levels(model, parts, self.design) if model.private else None
+
+
+def _merge(model: Model, rows: Rows, original: Stretch) -> tuple[Rows, Stretch, Ints]:
+    unmerged = rows, original, np.arange(len(rows))
+    if model.private or len(rows) < _MERGE_FROM_ROWS or not original.owner.family.collapsible:
+        return unmerged
+    keys = [labels.codes for labels in rows.labels.values()]
+    for values in (*rows.numbers.values(), rows.response.extra):
+        distinct = np.unique(values)
+        if len(distinct) > len(rows) // 2:
+            return unmerged
+        keys.append(np.searchsorted(distinct, values))
+    places, first = number_groups(keys, len(rows))
+    if len(first) > 0.8 * len(rows):
+        return unmerged
+    counts = np.bincount(places).astype(float)
+    response = Response(np.bincount(places, rows.response.y) / counts, rows.response.extra[first])
+    return rows.take(first), replace(original, response=response, counts=counts), places

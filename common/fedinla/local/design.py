@@ -1,0 +1,123 @@
+"""The design matrix A of the shared nodes, and the products with it that answers are made of.
+
+Here and throughout `local/`, rows or nodes are the first axis of an array and hyperparameter points the last.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from fedinla.arrays import Floats, Ints, Sparse
+from fedinla.local.columns import column_values, effect_nodes, offsets
+from fedinla.local.rows import Rows
+from fedinla.model import Model
+
+
+class Design:
+    """A = [fixed | effects]: `fixed` is dense (rows, p), and each row has `weights` on a few `nodes`, (rows, m)."""
+
+    def __init__(self, model: Model, parts: Sequence[Rows]) -> None:
+        self.model = model
+        self.offset = np.concatenate([offsets(rows, model.study) for rows in parts])
+        raw = np.concatenate([column_values(rows, model.fixed.columns, model.plan) for rows in parts])
+        self.fixed = np.ascontiguousarray((raw - model.fixed.centre) / model.fixed.scale)
+        seen = [_seen_nodes(model, rows) for rows in parts]
+        width = max(nodes.shape[1] for nodes, _ in seen)
+        self.nodes: Ints = np.concatenate([_widened(nodes, width) for nodes, _ in seen])
+        self.weights: Floats = np.concatenate([_widened(weights, width) for _, weights in seen])
+        starts = np.arange(len(self) + 1) * width
+        self.effects = sparse.csr_array((self.weights.ravel(), self.nodes.ravel(), starts), (len(self), model.size))
+
+    def __len__(self) -> int:
+        return len(self.offset)
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        """A as one sparse (rows, n) array."""
+        return sparse.hstack([sparse.csr_array(self.fixed), self.effects[:, self.fixed.shape[1] :]], format="csr")
+
+    def apply(self, x: Floats) -> Floats:
+        """A x, (rows, K) from (n, K)."""
+        of_fixed = self.fixed @ x[: self.fixed.shape[1]]
+        return of_fixed + self.effects @ x if self.effects.nnz else of_fixed
+
+    def predictor(self, x: Floats) -> Floats:
+        return self.apply(x) + self.offset[:, None]
+
+    def gather(self, values: Floats) -> Floats:
+        """Aᵀ values, (n, K) from (rows, K)."""
+        total = self._transposed @ values if self.effects.nnz else np.zeros((self.model.size, values.shape[1]))
+        total[: self.fixed.shape[1]] = self.fixed.T @ values
+        return total
+
+    def curvature(self, weights: Floats) -> Floats:
+        """Aᵀ diag(weights) A on the layout, (e, K) from (rows, K)."""
+        points = weights.shape[1]
+        total = self._pairs @ weights if self.effects.nnz else np.zeros((self.model.layout.nnz, points))
+        weighted = (weights[:, :, None] * self.fixed[:, None, :]).reshape(len(self), -1)
+        rows, cols = self._fixed_entries
+        total[: len(rows)] = self.gather(weighted).reshape(self.model.size, points, -1)[rows, :, cols]
+        return total
+
+    def variance(self, covariance: Floats) -> Floats:
+        """The diagonal of A Σ Aᵀ, (rows, K), from Σ on the layout (e, K)."""
+        doubled = 2 * covariance
+        doubled[self.model.layout.diagonal] /= 2
+        applied = self.apply(self._fixed_columns(doubled).reshape(self.model.size, -1))
+        total = np.einsum("rkp,rp->rk", applied.reshape(len(self), covariance.shape[1], -1), self.fixed)
+        return np.maximum(total + self._pairs.T @ doubled if self.effects.nnz else total, 0)
+
+    def own_covariances(self, covariance: Floats) -> Floats:
+        """(rows, m): of each row's predictor with each of its `nodes`, from Σ on the layout (e,)."""
+        with_fixed = self._fixed_columns(covariance[:, None])[:, 0]
+        total = np.einsum("rmp,rp->rm", with_fixed[self.nodes], self.fixed)
+        for a, b, rows, places in self._pair_places:
+            total[rows, a] += covariance[places] * self.weights[rows, b]
+            if a != b:
+                total[rows, b] += covariance[places] * self.weights[rows, a]
+        return total * (self.weights != 0)
+
+    def _fixed_columns(self, entries: Floats) -> Floats:
+        """(n, K, p): the lower triangle's first p columns."""
+        rows, cols = self._fixed_entries
+        columns = np.zeros((self.model.size, entries.shape[1], self.fixed.shape[1]))
+        columns[rows, :, cols] = entries[: len(rows)]
+        return columns
+
+    @cached_property
+    def _transposed(self) -> Sparse:
+        return self.effects.T
+
+    @cached_property
+    def _fixed_entries(self) -> tuple[Ints, Ints]:
+        layout = self.model.layout
+        count = np.searchsorted(layout.cols, self.fixed.shape[1])
+        return layout.rows[:count], layout.cols[:count]
+
+    @cached_property
+    def _pair_places(self) -> list[tuple[int, int, Ints, Ints]]:
+        """For each pair of a row's nodes: the rows that weigh both, and that entry's place in the layout."""
+        found = []
+        for a, b in zip(*np.tril_indices(self.nodes.shape[1]), strict=True):
+            rows = np.flatnonzero(self.weights[:, a] * self.weights[:, b])
+            found.append((int(a), int(b), rows, self.model.layout.locate(self.nodes[rows, a], self.nodes[rows, b])))
+        return found
+
+    @cached_property
+    def _pairs(self) -> Sparse:
+        """(e, rows): what one unit of each row's curvature adds to the entries between effects."""
+        pieces = [(self.weights[r, a] * self.weights[r, b], places, r) for a, b, r, places in self._pair_places]
+        products, places, rows = map(np.concatenate, zip(*pieces, strict=True))
+        return sparse.csc_array((products, (places, rows)), shape=(self.model.layout.nnz, len(self)))
+
+
+def _seen_nodes(model: Model, rows: Rows) -> tuple[Ints, Floats]:
+    seen = [effect_nodes(rows, effect, model.plan) for effect in model.effects if rows.site in effect.sites]
+    nodes = np.hstack([np.zeros((len(rows), 0), dtype=np.int64), *(nodes for nodes, _ in seen)])
+    return nodes, np.hstack([np.zeros((len(rows), 0)), *(weights for _, weights in seen)])
+
+
+def _widened(values: Floats | Ints, width: int) -> Floats | Ints:
+    return np.pad(values, ((0, 0), (0, width - values.shape[1])))

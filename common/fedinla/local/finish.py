@@ -1,0 +1,91 @@
+"""The last answer: the site works out its private effects and each row's criteria, and sends only their sums."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from fedinla.arrays import Floats
+from fedinla.local.answers import expansions
+from fedinla.local.criteria import Predictors, row_criteria
+from fedinla.local.data import SiteData
+from fedinla.local.expansion import Expansion
+from fedinla.local.private.quadrature import refined
+from fedinla.marginals import Mixture
+from fedinla.model.coding import INTERCEPT
+from fedinla.questions import CRITERIA
+from fedinla.results.result import Estimates, PrivateResult
+from fedinla.sites import ANSWER_BOUND
+from fedinla.study.study import INTERVAL
+
+
+def finish(data: SiteData, arrays: Mapping[str, Floats]) -> tuple[Floats, dict[str, PrivateResult]]:
+    """The sums of the criteria, and what stays at each site."""
+    weights, theta = arrays["weights"], arrays["theta"]
+    predictors = np.empty((4, len(data.design), len(theta)))
+    coefficients = [np.empty((3, rows.count, len(theta))) for rows in (data.levels.rows if data.levels else ())]
+    for points, at in expansions(data, arrays):
+        covariance = np.ascontiguousarray(arrays["covariance"][points].T)
+        shared = at.shared_variance(covariance)
+        variance = shared + at.private_variance
+        smoothing = None if at.orders or at.mode is None or data.model.quadratic else variance
+        shifted = Expansion(data, at.theta, np.ascontiguousarray(arrays["mean"][points].T), at.orders, smoothing)
+        mean, spread = shifted.eta, variance
+        if (quadrature := shifted.quadrature) is not None:
+            mean = quadrature.row_mean(quadrature.eta)
+            spread = shared + quadrature.row_mean((quadrature.eta - mean[:, None]) ** 2)
+        predictors[:, :, points] = mean, spread, at.eta, variance
+        for moments, found in zip(coefficients, _coefficient_moments(at, shifted, covariance), strict=True):
+            moments[:, :, points] = found
+
+    total, private = np.zeros(len(CRITERIA)), {}
+    for part, (rows, likelihood, places) in enumerate(zip(data.parts, data.originals, data.design_rows, strict=True)):
+        sums, log_cpo, pit = row_criteria(likelihood, places, Predictors(*predictors), theta, weights)
+        by_row = {"line": rows.lines.astype(float), "log_cpo": log_cpo, "pit": pit}
+        if INTERVAL in rows.numbers:
+            by_row["interval"] = rows.numbers[INTERVAL]
+        private[rows.site] = PrivateResult(rows.site, dict(_estimates(data, part, coefficients, weights)), by_row)
+        # A criterion that cannot be computed is sent as a huge number, which no true sum reaches.
+        total += np.where(np.abs(sums) < ANSWER_BOUND / 4, sums, ANSWER_BOUND / 2)
+    return np.minimum(total, ANSWER_BOUND / 2), private
+
+
+def _coefficient_moments(at: Expansion, shifted: Expansion, covariance: Floats) -> Iterator[Floats]:
+    """For each level's coefficient u = L v: its mean, variance and third central moment, (3, groups, K)."""
+    if at.mode is None or shifted.mode is None:
+        return
+    levels, dense, first = at.mode.levels, at.seen_covariance(covariance), 0
+    for term in at.data.model.private:
+        root = term.covariance.root(at.theta[:, term.places])
+        for c in range(len(term.columns)):
+            shares = {first + b: root[:, c, b] for b in range(c + 1)}
+            drift = np.sum([share * at.mode.drift[level] for level, share in shares.items()], axis=0).transpose(2, 0, 1)
+            of_shared = np.einsum("kgp,kgp->gk", drift @ dense, drift)
+            if (quadrature := shifted.quadrature) is not None:
+                probabilities = quadrature.probabilities[first + c]
+                count = probabilities.shape[1]
+                nodes = sum(share * refined(quadrature.nodes[level], count) for level, share in shares.items())
+                mean = (nodes * probabilities).sum(axis=1)
+                variance, third = (((nodes - mean[:, None]) ** k * probabilities).sum(axis=1) for k in (2, 3))
+            else:
+                mean = np.sum([share * shifted.mode.v[level] for level, share in shares.items()], axis=0)
+                loadings = [np.broadcast_to(shares.get(level, 0.0), at.eta.shape) for level in range(len(levels))]
+                variance, third = at.mode.system.variance(loadings)[levels.rows[first].representatives], 0 * mean
+            yield np.array([mean, variance + of_shared, third])
+        first += len(term.columns)
+
+
+def _estimates(data: SiteData, part: int, moments: list[Floats], weights: Floats) -> Iterator[tuple[str, Estimates]]:
+    rows, level = data.parts[part], 0
+    for term in data.model.private:
+        level += len(term.columns)
+        if data.levels is None or rows.site not in term.sites:
+            continue
+        first = rows.groups(term.grouping)[1]
+        groups = data.levels.rows[level - 1].of_member[data.design_rows[part][first]]
+        own = np.concatenate([each[:, groups] for each in moments[level - len(term.columns) : level]], axis=1)
+        mean, variance, third = own.transpose(0, 2, 1)
+        names = rows.group_labels(term.grouping, first)
+        if [column.name for column in term.columns] != [INTERCEPT]:
+            names = [f"{name}:{column.name}" for column in term.columns for name in names]
+        skews = third / np.maximum(variance, 1e-200) ** 1.5
+        yield term.name, Estimates(tuple(names), Mixture(weights, mean, variance, skews).summary())

@@ -1,0 +1,39 @@
+"""`Sites` in one process."""
+
+from collections.abc import Mapping
+from functools import reduce
+from operator import add
+
+from fedinla.local.site import Site
+from fedinla.sites import Request, Summary, Traffic
+
+
+class InProcessSites:
+    """Counts the bytes of arrays and labels that would have travelled."""
+
+    def __init__(self, sites: Mapping[str, Site]) -> None:
+        self._sites = dict(sorted(sites.items()))
+        self._rounds = 0
+        self._sent = dict.fromkeys(self._sites, 0)
+        self._received = 0
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the tables, so that a pooled fit has the model of the split one."""
+        return tuple(sorted(rows.site for site in self._sites.values() for rows in site.parts))
+
+    @property
+    def traffic(self) -> Traffic:
+        return Traffic(self._rounds, dict(self._sent), dict.fromkeys(self._sites, self._received))
+
+    def ask(self, request: Request) -> Summary:
+        total = reduce(add, (self._answer(name, request) for name in self._sites))
+        self._rounds += 1
+        self._received += sum(array.nbytes for array in request.arrays.values())
+        return total
+
+    def _answer(self, name: str, request: Request) -> Summary:
+        answer = self._sites[name].answer(request)
+        self._sent[name] += sum(array.nbytes for array in answer.arrays.values())
+        self._sent[name] += sum(len(label.encode()) for labels in answer.labels.values() for label in labels)
+        return answer

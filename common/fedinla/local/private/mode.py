@@ -1,0 +1,118 @@
+"""The mode of the private nodes given the shared ones, and the Gaussian there."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fedinla.arrays import Bools, Floats
+from fedinla.families.base import Kernel
+from fedinla.local.likelihood import RowKernel
+from fedinla.local.private.crossed import CrossedSystem
+from fedinla.local.private.levels import Levels, PerLevel
+from fedinla.local.private.nested import NestedSystem
+
+_TOLERANCE = 1e-7
+_MAX_STEPS = 80
+_MAX_HALVINGS = 40
+_NUMBERS_AT_ONCE = 200_000
+
+
+@dataclass(frozen=True)
+class PrivateMode:
+    """`v` maximises Σ kernel(η) − ½|v|² for η = base + Z v, at each point where `found`."""
+
+    levels: Levels
+    loadings: PerLevel
+    v: PerLevel
+    eta: Floats
+    kernel: Kernel
+    system: NestedSystem | CrossedSystem
+    found: Bools
+
+    @property
+    def log_integral(self) -> Floats:
+        """(K,): Laplace's value of log ∫ exp(Σ kernel) N(v; 0, I) dv."""
+        penalty = np.sum([(nodes**2).sum(axis=0) for nodes in self.v], axis=0)
+        return self.kernel.value.sum(axis=0) - 0.5 * (penalty + self.system.log_det)
+
+    def couplings(self, weights: Floats) -> PerLevel:
+        """ZᵀWA on the p nodes that the rows see, each (groups, p, K)."""
+        return [self.levels.collect(level, weights * z) for level, z in enumerate(self.loadings)]
+
+    @cached_property
+    def own_couplings(self) -> PerLevel:
+        return self.couplings(self.kernel.curvature)
+
+    @cached_property
+    def drift(self) -> PerLevel:
+        """J = ∂v/∂x, each (groups, p, K)."""
+        return [-solved for solved in self.system.solve(self.own_couplings)]
+
+    def reduced_design(self) -> Iterator[tuple[slice, Floats]]:
+        """Ã = A + ZJ, which is how the predictor moves with x once v has followed: (K, some rows, p) at a time."""
+        count, width, points = len(self.eta), len(self.levels.seen), self.eta.shape[1]
+        drifts = [np.ascontiguousarray(drift.transpose(2, 0, 1)) for drift in self.drift]
+        step = max(1, _NUMBERS_AT_ONCE // (width * points))
+        for start in range(0, count, step):
+            rows = slice(start, start + step)
+            reduced = self.levels.seen_design[rows].toarray()[None]
+            for grouping, z, drift in zip(self.levels.rows, self.loadings, drifts, strict=True):
+                reduced = reduced + z[rows].T[:, :, None] * drift.take(grouping.of_member[rows], axis=1)
+            yield rows, reduced
+
+
+def find_mode(levels: Levels, loadings: PerLevel, kernel_at: RowKernel, base: Floats) -> PrivateMode:
+    """Newton's method from zero. It ends one step after the decrement falls below the tolerance.
+
+    With no warm start an answer does not depend on earlier requests, even in its last bits.
+    """
+    factor = NestedSystem if levels.nested else CrossedSystem
+    v = [np.zeros((rows.count, base.shape[1])) for rows in levels.rows]
+    eta, kernel = base, kernel_at(base)
+    decrement = np.full(base.shape[1], np.inf)
+    for _ in range(_MAX_STEPS):
+        system = factor(levels, loadings, kernel.curvature)
+        if not (decrement >= _TOLERANCE).any():
+            break
+        if kernel.curvature.min() < 0 and not np.isfinite(system.log_det).all():
+            weights = np.where(np.isfinite(system.log_det), kernel.curvature, np.abs(kernel.curvature))
+            system = factor(levels, loadings, weights)
+        gradient = [pull - nodes for pull, nodes in zip(levels.gather(loadings, kernel.gradient), v, strict=True)]
+        step = system.solve(gradient)
+        decrement = np.sum([(g * s).sum(axis=0) for g, s in zip(gradient, step, strict=True)], axis=0)
+        if levels.model.quadratic:
+            eta = base + levels.apply(loadings, step)
+            return PrivateMode(levels, loadings, step, eta, kernel_at(eta), system, np.isfinite(decrement))
+        v, eta, kernel = _climb(levels, loadings, kernel_at, base, v, kernel, step)
+    return PrivateMode(levels, loadings, v, eta, kernel, system, decrement < _TOLERANCE)
+
+
+def _climb(
+    levels: Levels, loadings: PerLevel, kernel_at: RowKernel, base: Floats, v: PerLevel, kernel: Kernel, step: PerLevel
+) -> tuple[PerLevel, Floats, Kernel]:
+    """Take the step, halved in each independent block of nodes that it would take downhill."""
+    before = _block_values(levels, v, kernel)
+    floor = before - 1e-9 * (1 + np.abs(before))
+    length = np.ones(before.shape)
+    for _ in range(_MAX_HALVINGS):
+        lengths = [within[0].spread(length) if within and levels.nested else length for within in levels.within]
+        moved = [nodes + share * change for nodes, share, change in zip(v, lengths, step, strict=True)]
+        eta = base + levels.apply(loadings, moved)
+        kernel = kernel_at(eta)
+        downhill = ~(_block_values(levels, moved, kernel) >= floor) & np.isfinite(floor)
+        if not downhill.any():
+            break
+        length = np.where(downhill, length / 2, length)
+    return moved, eta, kernel
+
+
+def _block_values(levels: Levels, v: PerLevel, kernel: Kernel) -> Floats:
+    """(blocks, K): the objective in each outermost group, or as a whole if the levels are crossed."""
+    if not levels.nested:
+        return (kernel.value.sum(axis=0) - 0.5 * np.sum([(nodes**2).sum(axis=0) for nodes in v], axis=0))[None]
+    total = levels.rows[0].total(kernel.value) - 0.5 * v[0] ** 2
+    for within, nodes in zip(levels.within[1:], v[1:], strict=True):
+        total -= 0.5 * within[0].total(nodes**2)
+    return total

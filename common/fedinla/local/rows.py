@@ -1,0 +1,165 @@
+"""The complete rows of one site's table, in the roles that the study gives its columns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fedinla.arrays import Bools, Floats, Ints
+from fedinla.errors import InputError
+from fedinla.families.base import Response
+from fedinla.local.tables import Labels, Table
+from fedinla.study import Study
+from fedinla.study.expression import Expression
+from fedinla.study.formula import SITE
+from fedinla.study.likelihood import Likelihood
+from fedinla.study.study import INTERVAL
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Columns of equal length. In a cox model a subject has one row for each interval in which it is at risk.
+
+    lines:    where each row is in the file.
+    count:    complete rows of the file.
+    left_out: lines with a missing value, by the column that lacks it.
+    """
+
+    site: str
+    origin: str
+    variant: str
+    lines: Ints
+    numbers: Mapping[str, Floats]
+    labels: Mapping[str, Labels]
+    response: Response
+    count: int
+    left_out: Mapping[str, Ints]
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    @property
+    def left_out_count(self) -> int:
+        return len(np.unique(np.concatenate([np.zeros(0, int), *self.left_out.values()])))
+
+    def take(self, chosen: Ints) -> "Rows":
+        return replace(
+            self,
+            lines=self.lines[chosen],
+            numbers={name: values[chosen] for name, values in self.numbers.items()},
+            labels={name: Labels(labels.codes[chosen], labels.names) for name, labels in self.labels.items()},
+            response=Response(self.response.y[chosen], self.response.extra[chosen]),
+        )
+
+    def error(self, problem: str, offending: Bools | None = None) -> InputError:
+        """`problem` may leave the site. Which rows have it may not."""
+        lines = np.unique(self.lines[offending]) if offending is not None else ()
+        detail = f"This concerns {len(lines):,} of the rows, first on line {lines[0]}." if len(lines) else ""
+        return InputError(f"Site '{self.site}', {self.origin}: {problem}", detail)
+
+    def evaluate(self, expression: Expression) -> Floats:
+        values = np.broadcast_to(expression.evaluate(self.numbers), len(self))
+        unusable = ~(np.abs(values) < 1e100)
+        if unusable.any():
+            problem = f"'{expression}' is undefined or infinite in some rows, as the log of 0 is."
+            raise self.error(f"{problem} Correct those rows, or change the formula.", unusable)
+        return values
+
+    def groups(self, columns: Sequence[str]) -> tuple[Ints, Ints]:
+        """Each row's group, numbered from 0, and each group's first row."""
+        return number_groups([self.labels[column].codes for column in columns], len(self))
+
+    def group_labels(self, columns: Sequence[str], rows: Ints) -> list[str]:
+        parts = [[self.labels[column].names[code] for code in self.labels[column].codes[rows]] for column in columns]
+        return [":".join(combination) for combination in zip(*parts, strict=True)]
+
+
+def number_groups(keys: Sequence[Ints], length: int) -> tuple[Ints, Ints]:
+    """As `Rows.groups`, for columns of small non-negative integers."""
+    combined = np.zeros(length, dtype=np.int64)
+    for key in keys:
+        width = int(key.max(initial=0)) + 1
+        if int(combined.max(initial=0)) * width > 2**61:
+            combined = np.unique(combined, return_inverse=True)[1]
+        combined = combined * width + key
+    _, first, numbers = np.unique(combined, return_index=True, return_inverse=True)
+    return numbers, first
+
+
+def read_rows(study: Study, table: Table) -> Rows:
+    """Raises InputError for a column that is absent or holds what its role does not allow."""
+    likelihood = study.likelihoods[study.variant_at(table.name)]
+    numbers, labels = read_predictors(study, table)
+    outcomes = _read_outcomes(likelihood, table)
+    rows = complete_rows(study, table, numbers, labels, outcomes)
+    kept = np.searchsorted(table.lines, rows.lines) if rows.left_out else slice(None)
+    with_outcomes = replace(rows, numbers={name: values[kept] for name, values in outcomes.items()})
+    extra = with_outcomes.numbers[likelihood.extra_column] if likelihood.extra_column else np.ones(len(rows))
+    rows = replace(rows, response=Response(with_outcomes.evaluate(likelihood.terms.response), extra))
+    invalid = ~likelihood.distribution.valid(rows.response)
+    if invalid.any():
+        beside = f" (with '{likelihood.extra_column}')" if likelihood.extra_column else ""
+        raise rows.error(
+            f"for the {likelihood.family} family, '{likelihood.terms.response}'{beside} must be "
+            f"{likelihood.distribution.support}. Correct those rows, or choose another family.",
+            invalid,
+        )
+    return _split_by_interval(rows, np.array(study.cuts)) if likelihood.family == "cox" else rows
+
+
+def read_predictors(study: Study, table: Table) -> tuple[dict[str, Floats], dict[str, Labels]]:
+    """Every column behind the linear predictor, with its missing values still in."""
+    formula = study.likelihoods[study.variant_at(table.name)].terms
+    effects = study.effects_at(table.name).values()
+    as_labels = [column for term in formula.random for column in term.grouping]
+    as_labels += [column for spec in effects for column in spec.label_columns]
+    as_numbers = [column for spec in effects for column in spec.number_columns if column != INTERVAL]
+    as_numbers += [column for offset in formula.offsets for column in offset.columns]
+    for variable in formula.variables:
+        name = variable.token
+        is_factor = variable.is_column and (name == SITE or name in study.factors or table.kind(name) == "text")
+        (as_labels if is_factor else as_numbers).extend(variable.columns)
+    if SITE in as_numbers:
+        raise InputError(f"'{SITE}' is the site's name, so it cannot be a number. Rename that column.")
+    labels = {name: table.labels(name, study.factors.get(name, ())) for name in as_labels if name != SITE}
+    labels[SITE] = Labels(np.zeros(len(table), dtype=int), (table.name,))
+    return {name: table.numbers(name) for name in as_numbers}, labels
+
+
+def complete_rows(
+    study: Study, table: Table, numbers: Mapping[str, Floats], labels: Mapping[str, Labels], more: Mapping[str, Floats]
+) -> Rows:
+    """Those with no missing value here or in `more`. The response is still blank."""
+    missing = {name: np.isnan(values) for name, values in (*numbers.items(), *more.items())}
+    missing |= {name: missing.get(name, False) | (each.codes < 0) for name, each in labels.items()}
+    kept = np.flatnonzero(~np.logical_or.reduce(list(missing.values())))
+    left_out = {name: table.lines[gaps] for name, gaps in missing.items() if gaps.any()}
+    blank = Response(np.zeros(len(table)), np.ones(len(table)))
+    variant = study.variant_at(table.name)
+    rows = Rows(table.name, table.origin, variant, table.lines, numbers, labels, blank, len(kept), left_out)
+    if not len(kept):
+        worst = max(left_out, key=lambda name: len(left_out[name]))
+        raise rows.error(
+            f"every row has a missing value, most often in '{worst}'. "
+            "Fill it in, or give this site a formula without it under [variants]."
+        )
+    return rows.take(kept) if left_out else rows
+
+
+def _read_outcomes(likelihood: Likelihood, table: Table) -> dict[str, Floats]:
+    binary = likelihood.terms.response.token if likelihood.binary_response else likelihood.event
+    names = [*likelihood.terms.response.columns, *filter(None, [likelihood.extra_column])]
+    return {
+        name: table.binary(name, likelihood.event_label) if name == binary else table.numbers(name) for name in names
+    }
+
+
+def _split_by_interval(rows: Rows, cuts: Floats) -> Rows:
+    """A time on a cut point belongs to the interval that ends there."""
+    last = np.searchsorted(cuts, rows.response.y)
+    subject = np.repeat(np.arange(len(rows)), last + 1)
+    interval = np.arange(len(subject)) - np.searchsorted(subject, subject)
+    split = rows.take(subject)
+    at_risk = np.minimum(split.response.y, np.append(cuts, np.inf)[interval]) - np.append(0.0, cuts)[interval]
+    event = split.response.extra * (interval == last[subject])
+    return replace(split, numbers={**split.numbers, INTERVAL: interval + 1.0}, response=Response(at_risk, event))

@@ -1,0 +1,72 @@
+"""A site's answers to the set-up rounds."""
+
+import numpy as np
+
+from fedinla.arrays import Floats
+from fedinla.local.columns import column_values, offsets
+from fedinla.local.rows import Rows
+from fedinla.local.tables import Table
+from fedinla.model.coding import measured_columns
+from fedinla.plan import Plan
+from fedinla.sites import Summary
+from fedinla.study import Study
+from fedinla.study.formula import SITE
+
+
+def describe(study: Study, rows: Rows, table: Table) -> Summary:
+    """Labels leave only for text factors and shared groupings whose levels the study does not declare."""
+    formula = study.likelihoods[rows.variant].terms
+    used = {variable.token for variable in formula.variables if variable.is_column} - {SITE, *study.factors}
+    text = [name in used and name not in rows.numbers for name in study.bare_columns]
+    number = [name in used and name in rows.numbers for name in study.bare_columns]
+    labelled = [(name,) for name, is_text in zip(study.bare_columns, text, strict=True) if is_text]
+    groupings = [term.grouping for term in formula.random if not term.private]
+    groupings += [(index,) for spec in study.effects_at(rows.site).values() for index in spec.open_indices]
+    labelled += [columns for columns in groupings if not set(columns) <= {SITE, *study.factors}]
+    labels = {":".join(columns): frozenset(rows.group_labels(columns, rows.groups(columns)[1])) for columns in labelled}
+    arrays = {"text": text, "number": number, "has_site_column": [table.has(SITE)]}
+    return Summary({name: np.array(flags, dtype=float) for name, flags in arrays.items()}, labels)
+
+
+def totals(study: Study, plan: Plan, rows: Rows) -> Summary:
+    """`straddles[a, b]` is 1 if some group of private term a has rows in two groups of b."""
+    own = study.likelihoods[rows.variant].terms.random
+    private = [term for term in study.random_terms.values() if term.private]
+    groups, straddles = np.zeros(len(private)), np.zeros((len(private), len(private)))
+    present = {index: rows.groups(term.grouping) for index, term in enumerate(private) if term in own}
+    for a, (inner, first) in present.items():
+        groups[a] = len(first)
+        for b, (outer, _) in present.items():
+            straddles[a, b] = (outer[first][inner] != outer).any()
+    counts = {"rows": np.array([float(rows.count)]), "left_out": np.array([float(rows.left_out_count)])}
+    return Summary(
+        _sums(study, rows, *_deviations(study, plan, rows)) | counts | {"groups": groups, "straddles": straddles}
+    )
+
+
+def spread(study: Study, plan: Plan, rows: Rows) -> Summary:
+    """Around the pooled means, so that a column far from zero loses no digits."""
+    columns, predictor = _deviations(study, plan, rows)
+    squares = {"products": columns.T @ columns, "predictor_squares": _in_own_slot(study, rows, predictor @ predictor)}
+    return Summary(_sums(study, rows, columns, predictor) | squares)
+
+
+def _deviations(study: Study, plan: Plan, rows: Rows) -> tuple[Floats, Floats]:
+    """The columns and the rough predictor, less their means once the plan has them."""
+    columns = measured_columns(study, plan)
+    means = np.array([plan.columns[column.name].mean if plan.columns else 0.0 for column in columns])
+    predictor = study.likelihoods[rows.variant].distribution.rough_predictor(rows.response) - offsets(rows, study)
+    centre = plan.predictors[rows.variant].mean if plan.predictors else 0.0
+    return column_values(rows, columns, plan) - means, predictor - centre
+
+
+def _sums(study: Study, rows: Rows, columns: Floats, predictor: Floats) -> dict[str, Floats]:
+    return {
+        "sums": columns.sum(axis=0),
+        "predictor_sums": _in_own_slot(study, rows, predictor.sum()),
+        "design_rows": _in_own_slot(study, rows, len(rows)),
+    }
+
+
+def _in_own_slot(study: Study, rows: Rows, value: float) -> Floats:
+    return np.array([float(value) if name == rows.variant else 0.0 for name in study.likelihoods])

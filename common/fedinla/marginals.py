@@ -1,0 +1,95 @@
+"""Marginals of latent nodes: mixtures, over the hyperparameter points, of skewed densities.
+
+A component is the log of a Gamma variable, shifted, scaled and mirrored. That is the exact posterior of a rate with few
+events, and tends to the normal as the skewness vanishes. By Wilson and Hilferty's cube root it is
+median + scale · log(1 + bend · Z) / bend for a standard normal Z, so its distribution function costs one `ndtr`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import digamma, ndtr, ndtri, zeta
+
+from fedinla.arrays import Floats
+
+PROBABILITIES = (0.025, 0.5, 0.975)
+MAX_SKEW = 1.1  # a little beyond one event
+_NODES_AT_ONCE = 2_000
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Of m nodes over K points: `weights` (K,) sum to 1; `means`, `variances` and `skews` are (K, m).
+
+    A skew is the third derivative of the log-density at its mode, in units of the Gaussian approximation's sd.
+    """
+
+    weights: Floats
+    means: Floats
+    variances: Floats
+    skews: Floats
+
+    def __getitem__(self, nodes: slice) -> "Mixture":
+        return Mixture(self.weights, self.means[:, nodes], self.variances[:, nodes], self.skews[:, nodes])
+
+    @property
+    def mean(self) -> Floats:
+        return self.weights @ self.means
+
+    @property
+    def sd(self) -> Floats:
+        return np.sqrt(self.weights @ (self.variances + (self.means - self.mean) ** 2))
+
+    def summary(self) -> Floats:
+        """(m, 5): mean, sd and the quantiles at PROBABILITIES."""
+        blocks = (self[start : start + _NODES_AT_ONCE] for start in range(0, self.means.shape[1], _NODES_AT_ONCE))
+        rows = [np.column_stack([block.mean, block.sd, *block.quantiles(PROBABILITIES)]) for block in blocks]
+        return np.concatenate(rows) if rows else np.zeros((0, 5))
+
+    def distribution(self, values: Floats) -> tuple[Floats, Floats]:
+        """The distribution function and the density, each (..., m), at `values` (..., m)."""
+        return self._distribution(values, *self._shapes())
+
+    def quantiles(self, probabilities: tuple[float, ...]) -> Floats:
+        """(len(probabilities), m), by Newton's method on the probit scale, kept inside a bracket."""
+        median, scale, bend = shapes = self._shapes()
+        target = ndtri(np.array(probabilities))[:, None]
+        of_components = median + scale * np.log(np.maximum(1 + bend * target[:, None], 1e-12)) / bend
+        low, high, guess = of_components.min(axis=1), of_components.max(axis=1), self.weights @ of_components
+        tolerance = 1e-4 * self.sd  # of the last step, whose own error is its square
+        for _ in range(60):
+            cdf, density = self._distribution(guess, *shapes)
+            probit = ndtri(np.clip(cdf, 1e-15, 1 - 1e-15))
+            low, high = np.where(probit < target, guess, low), np.where(probit < target, high, guess)
+            proposal = guess + (target - probit) * _normal_density(probit) / np.maximum(density, 1e-300)
+            proposal = np.where((proposal >= low) & (proposal <= high), proposal, (low + high) / 2)
+            guess, step = proposal, np.abs(proposal - guess)
+            if (step <= tolerance).all():
+                break
+        return guess
+
+    def _shapes(self) -> tuple[Floats, Floats, Floats]:
+        size = np.clip(np.abs(self.skews), 1e-4, MAX_SKEW)
+        sign, events = np.where(self.skews > 0, -1.0, 1.0), size**-2
+        shrunk = 1 - size**2 / 9
+        sd = np.sqrt(np.maximum(self.variances, 1e-300) / variance_inflation(self.skews))
+        median = self.means + sign * sd * (3 * np.log(shrunk) + np.log(events) - digamma(events)) / size
+        return median, sd / shrunk, sign * size / (3 * shrunk)
+
+    def _distribution(self, values: Floats, median: Floats, scale: Floats, bend: Floats) -> tuple[Floats, Floats]:
+        grown = np.expm1(np.minimum(bend * (values[..., None, :] - median) / scale, 50))
+        z = grown / bend
+        return self.weights @ ndtr(z), self.weights @ (_normal_density(z) * (1 + grown) / scale)
+
+
+def variance_inflation(skews: Floats) -> Floats:
+    """A component's variance over that of the Gaussian with its curvature at the mode: a·ψ′(a) for a = skew⁻²."""
+    square = np.minimum(skews**2, MAX_SKEW**2)
+    inflation = 1 + square / 2 + square**2 / 6
+    far = square > 0.1
+    inflation[far] = zeta(2, 1 / square[far]) / square[far]
+    return inflation
+
+
+def _normal_density(z: Floats) -> Floats:
+    return np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)

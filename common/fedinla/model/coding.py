@@ -1,0 +1,94 @@
+"""From terms to columns of a design matrix, with R's treatment contrasts."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import product
+
+from fedinla.errors import InputError
+from fedinla.plan import Plan
+from fedinla.study import Study
+from fedinla.study.expression import Expression
+from fedinla.study.formula import Term, Terms
+
+INTERCEPT = "Intercept"
+MAX_COEFFICIENTS = 1_000
+
+Part = tuple[Expression, str | None]  # a variable, and the level that it must have if it is a factor
+
+
+@dataclass(frozen=True)
+class Column:
+    """The product of `parts`, in the rows of `variants` (all, if empty) and zero in the others."""
+
+    name: str
+    parts: tuple[Part, ...]
+    variants: frozenset[str] = frozenset()
+
+
+def code_terms(terms: Terms, factors: Mapping[str, tuple[str, ...]]) -> list[Column]:
+    """A factor drops its reference level wherever the rest of its term is itself in the model."""
+    columns = [Column(INTERCEPT, ())] if terms.intercept else []
+    spanned: set[frozenset[Expression]] = {frozenset()} if terms.intercept else set()
+    for term in terms.terms:
+        choices = [_choices(variable, term, factors, spanned) for variable in term]
+        if len(columns) + math.prod(map(len, choices)) > MAX_COEFFICIENTS:
+            name = ":".join(map(str, term))
+            raise InputError(
+                f"With '{name}' the model has more than {MAX_COEFFICIENTS:,} coefficients. "
+                "Make a factor with many levels a random intercept, as in (1 | column)."
+            )
+        for backwards in product(*reversed(choices)):
+            parts = backwards[::-1]
+            name = ":".join(f"{variable}" + ("" if level is None else f"[{level}]") for variable, level in parts)
+            columns.append(Column(name, parts))
+        spanned.add(frozenset(term))
+        if len(term) == 1 and term[0].token in factors:
+            spanned.add(frozenset())  # its levels add up to the intercept
+    return columns
+
+
+def _choices(
+    variable: Expression, term: Term, factors: Mapping[str, tuple[str, ...]], spanned: set[frozenset[Expression]]
+) -> list[Part]:
+    if variable.token not in factors:
+        return [(variable, None)]
+    rest = frozenset(term) - {variable}
+    has_contrasts = any(rest <= earlier for earlier in spanned) if rest else rest in spanned
+    return [(variable, level) for level in factors[variable.token][has_contrasts:]]
+
+
+def variants_in_use(study: Study, plan: Plan) -> list[str]:
+    used = {study.variant_at(site) for site in plan.sites}
+    return [name for name in study.likelihoods if name in used]
+
+
+def fixed_columns(study: Study, plan: Plan) -> list[Column]:
+    """Of all variants together. A term that several have is one coefficient. The intercept comes first."""
+    merged: dict[frozenset[Part], Column] = {}
+    variants = variants_in_use(study, plan)
+    for variant in variants:
+        for column in code_terms(study.likelihoods[variant].terms.fixed, plan.factors):
+            earlier = merged.get(frozenset(column.parts), column)
+            merged[frozenset(column.parts)] = replace(earlier, variants=earlier.variants | {variant})
+    columns = sorted(merged.values(), key=lambda column: bool(column.parts))
+    columns += [
+        Column(f"{INTERCEPT}[{variant}]", (), frozenset([variant]))
+        for variant in variants[1:]
+        if study.variants[variant].own_intercept and study.likelihoods[variant].terms.fixed.intercept
+    ]
+    names = [column.name for column in columns]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"Two coefficients would be called '{repeated[0]}'. Rename the column.")
+    return [replace(c, variants=frozenset()) if len(c.variants) == len(variants) else c for c in columns]
+
+
+def measured_columns(study: Study, plan: Plan) -> list[Column]:
+    """The columns whose pooled moments set the scales: the fixed ones, then any other random slopes."""
+    columns = {column.name: column for column in fixed_columns(study, plan)}
+    for name, term in study.random_terms.items():
+        having = (v for v, each in study.likelihoods.items() if any(t.name == name for t in each.terms.random))
+        variants = frozenset(having)
+        for column in code_terms(term.coefficients, plan.factors):
+            columns.setdefault(column.name, replace(column, variants=variants))
+    return list(columns.values())

@@ -1,0 +1,159 @@
+"""A study and a plan, compiled. The coordinator and every site build the same one."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from fedinla.arrays import Floats, Ints
+from fedinla.effects import build_effect
+from fedinla.effects.base import LabelAxis, LatentModel
+from fedinla.effects.grouped import GroupCovariance, GroupedEffect
+from fedinla.errors import InputError, RefusalError, suggest
+from fedinla.linalg import Pattern
+from fedinla.model.coding import Column, code_terms
+from fedinla.model.fixed import ALL_COEFFICIENTS, FixedEffects
+from fedinla.model.layout import build_layout
+from fedinla.model.parameters import Parameters
+from fedinla.model.scales import predictor_unit, typical_size
+from fedinla.model.terms import PrivateTerm, SharedEffect, SiteFamily
+from fedinla.plan import Plan
+from fedinla.study import Study
+from fedinla.study.formula import RandomTerm
+
+MAX_NODES = 2_000_000
+
+
+class Model:
+    """η = offset + A x + Z u, with `size` shared nodes x (the fixed ones first) and each site's private nodes u."""
+
+    def __init__(self, study: Study, plan: Plan) -> None:
+        self.study, self.plan = study, plan
+        self.fixed = FixedEffects(study, plan)
+        self.size = self.fixed.size
+        self.unit = predictor_unit(study, plan, self.fixed.centred)
+        self.parameters = Parameters(study)
+        self.families = {site: self._family_at(site) for site in plan.sites}
+        self.effects: list[SharedEffect] = []
+        self.private: list[PrivateTerm] = []
+        self._grouped: list[tuple[GroupCovariance, Ints]] = []
+        for name, spec in study.all_effects.items():
+            latent = build_effect(name, spec, plan.groups)
+            places = self.parameters.add_all(name, latent.hypers, [self.unit])
+            sites = frozenset(site for site in plan.sites if name in study.effects_at(site))
+            self.effects.append(SharedEffect(name, latent, self._claim_nodes(name, latent), places, sites))
+        for term in study.random_terms.values():
+            self._add_random_term(term)
+        if plan.nesting:
+            self.private.sort(key=lambda term: plan.nesting.index(term.name))
+        self._check_names()
+
+    @cached_property
+    def layout(self) -> Pattern:
+        """The entries of the curvature that sites send."""
+        return build_layout(self.size, self.fixed.size, self.effects, bool(self.private))
+
+    @cached_property
+    def node_units(self) -> Floats:
+        """(size,): a typical value of each node. Answers are in these units, so that they fit fixed-point numbers."""
+        units = np.full(self.size, self.unit)
+        for effect in self.effects:
+            units[effect.nodes] = np.repeat(self._units(effect.columns), effect.latent.size // len(effect.columns))
+        return units
+
+    @cached_property
+    def entry_units(self) -> Floats:
+        """(layout.nnz,)."""
+        return self.node_units[self.layout.rows] * self.node_units[self.layout.cols]
+
+    @property
+    def depth(self) -> int:
+        """How many private coefficients one row has."""
+        return sum(len(term.columns) for term in self.private)
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the latent field given θ is exactly Gaussian."""
+        return all(each.family.quadratic for each in self.families.values())
+
+    @cached_property
+    def site_places(self) -> Ints:
+        """The components of θ on which the sites' answers depend."""
+        places = [each.places for each in self.families.values()] + [term.places for term in self.private]
+        return np.unique(np.concatenate(places))
+
+    @property
+    def priors(self) -> dict[str, str]:
+        """Of every parameter, as resolved."""
+        return self.fixed.priors | {entry.name: str(entry.prior) for entry in self.parameters.entries}
+
+    def natural(self, theta: Floats) -> Floats:
+        """(K, d) hyperparameters as results report them, from θ (K, d)."""
+        values = np.empty(theta.shape)
+        for j, entry in enumerate(self.parameters.entries):
+            values[:, j] = entry.hyper.natural(theta[:, j])
+        for covariance, places in self._grouped:
+            values[:, places] = covariance.natural(theta[:, places])
+        return values
+
+    def owner_of(self, node: int) -> str:
+        """In words, for messages."""
+        if node < self.fixed.size:
+            return f"the coefficient '{self.fixed.names[node]}'"
+        return f"the effect '{next(effect.name for effect in self.effects if node < effect.nodes.stop)}'"
+
+    def _units(self, columns: tuple[Column, ...]) -> list[float]:
+        return [self.unit / typical_size(self.plan.columns[c.name]) if c.parts else self.unit for c in columns]
+
+    def _family_at(self, site: str) -> SiteFamily:
+        variant = self.study.variant_at(site)
+        family = self.study.likelihoods[variant].distribution
+        owner = f"family[{variant}]" if variant and self.study.variants[variant].family else "family"
+        unit = typical_size(self.plan.predictors[variant]) if owner != "family" or self.unit == 1 else self.unit
+        places = []
+        for hyper in family.hypers:
+            group = f"{owner}.{hyper.name}"
+            name = f"family[{site}].{hyper.name}" if group in self.study.per_site else group
+            places.append(self.parameters.add(name, hyper, unit, group))
+        return SiteFamily(family, np.array(places, dtype=int))
+
+    def _claim_nodes(self, name: str, latent: LatentModel) -> slice:
+        self.size += latent.size
+        if self.size > MAX_NODES:
+            raise RefusalError(f"With '{name}' the model has more than {MAX_NODES:,} nodes. Make the effect coarser.")
+        return slice(self.size - latent.size, self.size)
+
+    def _add_random_term(self, term: RandomTerm) -> None:
+        sites = frozenset(self._sites_with(term))
+        columns = tuple(code_terms(term.coefficients, self.plan.factors))
+        if not sites or not columns:
+            return
+        covariance = GroupCovariance(tuple(column.name for column in columns), term.correlated)
+        places = self.parameters.add_all(term.name, covariance.hypers, self._units(columns))
+        self._grouped.append((covariance, places))
+        if term.private:
+            self.private.append(PrivateTerm(term.name, term.grouping, columns, covariance, places, sites))
+        else:
+            latent = GroupedEffect(LabelAxis(term.grouping, self.plan.groups[term.name]), covariance)
+            nodes = self._claim_nodes(term.name, latent)
+            self.effects.append(SharedEffect(term.name, latent, nodes, places, sites, columns))
+
+    def _sites_with(self, term: RandomTerm) -> Iterator[str]:
+        for site in self.plan.sites:
+            if term in self.study.likelihoods[self.study.variant_at(site)].terms.random:
+                yield site
+
+    def _check_names(self) -> None:
+        if not self.size:
+            raise InputError("The model has nothing that the sites share. Give the formula an intercept or a term.")
+        known = list(dict.fromkeys([*self.fixed.names, ALL_COEFFICIENTS, *self.parameters.prior_names]))
+        for name in self.study.priors:
+            if name not in known:
+                remedy = suggest(name, known) or f" Known are: {', '.join(known[-30:])}."
+                raise InputError(f"[priors] names '{name}', which is no parameter of this model.{remedy}")
+        known = [name for name in self.parameters.prior_names if name.startswith("family")]
+        for name in self.study.per_site:
+            if name not in known:
+                raise InputError(
+                    f"per_site names '{name}', which is no hyperparameter of a family.{suggest(name, known)}"
+                )

@@ -1,0 +1,72 @@
+"""The vector θ: which hyperparameter sits where, with its prior and its starting value."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedinla.arrays import Floats, Ints
+from fedinla.errors import RefusalError
+from fedinla.hypers import Hyper
+from fedinla.study import Study
+from fedinla.study.priors import Prior
+
+MAX_HYPERPARAMETERS = 60
+# By default an sd exceeds this many of its units with this probability.
+_SD_BOUND, _SD_TAIL = 3.0, 0.01
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    hyper: Hyper
+    prior: Prior
+    start: float  # on the internal scale
+
+
+class Parameters:
+    """Built up owner by owner. `prior_names` are the keys that [priors] may use for them."""
+
+    def __init__(self, study: Study) -> None:
+        self._priors = study.priors
+        self.entries: list[Parameter] = []
+        self.prior_names: list[str] = []
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    @property
+    def names(self) -> list[str]:
+        return [entry.name for entry in self.entries]
+
+    @property
+    def start(self) -> Floats:
+        return np.array([entry.start for entry in self.entries])
+
+    def add(self, name: str, hyper: Hyper, unit: float, group: str = "") -> int:
+        """Its place in θ, new unless the name is known. Without a prior of its own it takes that of `group`."""
+        if name in self.names:
+            return self.names.index(name)
+        if len(self) == MAX_HYPERPARAMETERS:
+            raise RefusalError(f"The model has more than {MAX_HYPERPARAMETERS} hyperparameters. Use fewer.")
+        self.prior_names += [name, group or name]
+        text = self._priors.get(name) or self._priors.get(group) or hyper.default_prior
+        prior = Prior.parse(name, text) if text else Prior("pc", (_SD_BOUND * unit, _SD_TAIL))
+        prior.check_suits(name, hyper)
+        self.entries.append(
+            Parameter(name, hyper, prior, hyper.internal(unit / 2 if hyper.kind == "sd" else hyper.start))
+        )
+        return len(self) - 1
+
+    def add_all(self, owner: str, hypers: Sequence[Hyper], units: Sequence[float]) -> Ints:
+        """`units` has one entry for each sd among `hypers`."""
+        remaining = iter(units)
+        places = [self.add(f"{owner}.{h.name}", h, next(remaining) if h.kind == "sd" else 1.0) for h in hypers]
+        return np.array(places, dtype=int)
+
+    def log_priors(self, theta: Floats) -> Floats:
+        """(..., d): the log-density of each component of θ (..., d)."""
+        densities = np.empty(theta.shape)
+        for j, entry in enumerate(self.entries):
+            densities[..., j] = entry.prior.log_density(entry.hyper, theta[..., j])
+        return densities

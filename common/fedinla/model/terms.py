@@ -1,0 +1,53 @@
+"""The random parts of a model: effects on shared nodes, and terms that stay at the sites."""
+
+from dataclasses import dataclass
+
+from fedinla.arrays import Ints
+from fedinla.effects import node_labels
+from fedinla.effects.base import LatentModel
+from fedinla.effects.grouped import GroupCovariance
+from fedinla.families.base import Family
+from fedinla.model.coding import INTERCEPT, Column
+
+
+@dataclass(frozen=True)
+class SharedEffect:
+    """Its nodes are x[nodes], its hyperparameters θ[places]. With slopes it has a run of nodes for each of `columns`."""
+
+    name: str
+    latent: LatentModel
+    nodes: slice
+    places: Ints
+    sites: frozenset[str]
+    columns: tuple[Column, ...] = (Column(INTERCEPT, ()),)
+
+    @property
+    def visible(self) -> Ints:
+        """The nodes of x that rows see and results report."""
+        return self.nodes.start + self.latent.visible
+
+    @property
+    def labels(self) -> list[str]:
+        if [column.name for column in self.columns] == [INTERCEPT]:
+            return node_labels(self.latent)
+        return [f"{level}:{column.name}" for column in self.columns for level in self.latent.axes[0].labels]
+
+
+@dataclass(frozen=True)
+class PrivateTerm:
+    """Each group has one coefficient for each of `columns`, with the covariance that θ[places] gives."""
+
+    name: str
+    grouping: tuple[str, ...]
+    columns: tuple[Column, ...]
+    covariance: GroupCovariance
+    places: Ints
+    sites: frozenset[str]
+
+
+@dataclass(frozen=True)
+class SiteFamily:
+    """A site's likelihood, whose hyperparameters are θ[places]."""
+
+    family: Family
+    places: Ints

@@ -1,0 +1,18 @@
+"""Results: what they hold, and their files."""
+
+from fedinla.results.archive import result_from_bytes, result_to_bytes
+from fedinla.results.folder import check_destination, read_private, read_result, write_private, write_result
+from fedinla.results.result import Estimates, PrivateResult, Result
+
+__all__ = [
+    "Estimates",
+    "PrivateResult",
+    "Result",
+    "check_destination",
+    "read_private",
+    "read_result",
+    "result_from_bytes",
+    "result_to_bytes",
+    "write_private",
+    "write_result",
+]

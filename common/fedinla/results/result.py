@@ -1,0 +1,64 @@
+"""What a fit produces, as plain data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from fedinla.arrays import Floats
+from fedinla.marginals import Mixture
+from fedinla.plan import Plan
+from fedinla.study import Study
+
+COLUMNS = ("mean", "sd", "q0.025", "q0.5", "q0.975")
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """`values` has one row for each name and one column for each of COLUMNS."""
+
+    names: tuple[str, ...]
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Support:
+    """The joint posterior: at each of K points θ, a Gaussian on the model's n shared nodes.
+
+    Its mean is `means[k]` and its precision the prior's at `theta[k]` plus `curvature[k]`, which is on the layout.
+    """
+
+    theta: Floats
+    weights: Floats
+    means: Floats
+    curvature: Floats
+
+
+@dataclass(frozen=True)
+class Result:
+    """What the consortium shares.
+
+    marginals:       of the rows of `fixed` and then of each table in `effects`, in order.
+    hyper_densities: (d, 2, m): for each row of `hyper`, natural values in rising order and the density at them.
+    summary:         the content of summary.json.
+    state:           what a later update needs; empty unless the method is recursive.
+    """
+
+    study: Study
+    plan: Plan
+    fixed: Estimates
+    hyper: Estimates
+    effects: Mapping[str, Estimates]
+    support: Support
+    marginals: Mixture
+    hyper_densities: Floats
+    summary: Mapping[str, Any]
+    state: Mapping[str, Floats] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class PrivateResult:
+    """What stays at one site: its private effects by term, and columns of values for each of its rows."""
+
+    site: str
+    effects: Mapping[str, Estimates]
+    rows: Mapping[str, Floats]

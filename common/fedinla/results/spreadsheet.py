@@ -1,0 +1,52 @@
+"""Results as CSV files, in which a label stays text when a spreadsheet opens them."""
+
+import csv
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from fedinla.arrays import Floats
+from fedinla.results.result import COLUMNS, Estimates
+
+_PLAIN_NUMBERS = re.compile(r"-[0-9.]+(e[+-]?[0-9]+)?(:-?[0-9.]+)*")
+_UNSAFE_IN_FILE_NAME = re.compile(r'^[. ]|[. ]$|[\x00-\x1f/\\%*?"<>|' + (":]" if os.name == "nt" else "]"))
+_LONGEST_FILE_NAME = 200
+
+
+def write_estimates(estimates: Estimates, path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(("name", *COLUMNS))
+        writer.writerows(
+            (_as_text(name), *row) for name, row in zip(estimates.names, estimates.values.tolist(), strict=True)
+        )
+
+
+def write_rows(columns: Mapping[str, Floats], path: Path) -> None:
+    """A site's values for each row, to seven digits. There may be millions, so one format call writes them all."""
+    whole = [name in ("line", "interval") for name in columns]
+    line = ",".join("%d" if is_whole else "%.7g" for is_whole in whole) + "\n"
+    table = np.column_stack(list(columns.values()))
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(",".join(columns) + "\n")
+        for block in np.array_split(table, 1 + len(table) // 50_000):
+            file.write(line * len(block) % tuple(block.ravel().tolist()))
+
+
+def file_name(name: str) -> str:
+    """One path component that stands for a user's name, with anything unsafe in it percent-encoded."""
+    encoded = _UNSAFE_IN_FILE_NAME.sub(lambda match: f"%{ord(match[0]):02X}", name)
+    if len(encoded.encode()) <= _LONGEST_FILE_NAME:
+        return encoded
+    from hashlib import sha256
+
+    return f"{encoded[: _LONGEST_FILE_NAME // 5]}%{sha256(name.encode()).hexdigest()[:16]}"
+
+
+def _as_text(label: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running a label as a formula."""
+    risky = label.lstrip()[:1] in tuple("=+-@'") and not _PLAIN_NUMBERS.fullmatch(label)
+    return f"'{label}" if risky else label

@@ -1,0 +1,13 @@
+"""The study's choices about how the posterior is computed."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+
+class InferenceOptions(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    approximation: Literal["refined", "laplace"] = Field(
+        "refined", description="'laplace' leaves out the corrections that R-INLA's defaults do not make."
+    )

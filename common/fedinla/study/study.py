@@ -1,0 +1,188 @@
+"""The study: everything that the sites agree to, as one immutable value that travels as JSON."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, ValidationError, field_validator
+
+from fedinla.errors import InputError
+from fedinla.labels import canonical_label
+from fedinla.study.effects import EffectSpec, inline_files
+from fedinla.study.formula import SITE, RandomTerm
+from fedinla.study.likelihood import Likelihood, Variant
+from fedinla.study.options import InferenceOptions
+from fedinla.study.priors import Prior
+from fedinla.study.validation import explain
+from fedinla.textfiles import read_toml
+
+BASELINE = "baseline"
+INTERVAL = "`interval`"  # no formula can name a column with backticks in it, so this clashes with none
+
+
+class Study(Likelihood):
+    """A model and its priors. Build one with `read` or `from_keys`."""
+
+    factors: dict[str, tuple[str, ...]] = Field({}, description="Levels of a column in order, the reference first.")
+    effects: dict[str, EffectSpec] = Field({}, description="Structured effects by name.")
+    priors: dict[str, str] = Field({}, description="By parameter name; 'fixed' is every coefficient but Intercept.")
+    per_site: tuple[str, ...] = Field((), description="Family hyperparameters of which each site has its own.")
+    variants: dict[str, Variant] = Field({}, description="Sites whose formula or family differs.")
+    inference: InferenceOptions = InferenceOptions()
+
+    @classmethod
+    def read(cls, path: str | Path) -> Self:
+        """From a study file. Paths in it are relative to it."""
+        keys = read_toml(Path(path))
+        try:
+            return cls.from_keys(keys, Path(path).parent)
+        except InputError as error:
+            raise InputError(f"{Path(path).name}: {error.message}", error.detail) from None
+
+    @classmethod
+    def from_keys(cls, keys: Mapping[str, Any], folder: Path = Path()) -> Self:
+        """From the keys of a study file. The files that they name, relative to `folder`, are read now."""
+        effects = keys.get("effects")
+        if isinstance(effects, Mapping):
+            inlined = {
+                name: inline_files(name, dict(table), folder) if isinstance(table, Mapping) else table
+                for name, table in effects.items()
+            }
+            keys = {**keys, "effects": inlined}
+        return cls._validated(keys)
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> Self:
+        """The inverse of `to_json`. Opens no file, so the text may come from anyone."""
+        try:
+            keys = json.loads(text)
+        except (ValueError, RecursionError):
+            raise InputError("The study is not valid JSON. Submit it again from its study file.") from None
+        return cls._validated(keys)
+
+    @classmethod
+    def _validated(cls, keys: Any) -> Self:
+        try:
+            return cls.model_validate(keys).checked()
+        except ValidationError as error:
+            raise InputError(explain(error, cls)) from None
+
+    def to_json(self) -> str:
+        """Without defaults, so that keys added in later releases leave a study's digest as it is."""
+        return self.model_dump_json(exclude_defaults=True)
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(self.to_json().encode()).hexdigest()
+
+    @field_validator("factors", mode="before")
+    @classmethod
+    def _levels_as_labels(cls, factors: Any) -> Any:
+        if not isinstance(factors, Mapping):
+            return factors
+        return {
+            column: tuple(map(canonical_label, levels)) if isinstance(levels, list | tuple) else levels
+            for column, levels in factors.items()
+        }
+
+    @field_validator("priors", mode="before")
+    @classmethod
+    def _join_dotted_names(cls, priors: Any) -> Any:
+        """TOML reads an unquoted `site.sd = ...` as a table within a table."""
+        for _ in range(3):
+            if isinstance(priors, Mapping):
+                tables = {name: value if isinstance(value, Mapping) else {"": value} for name, value in priors.items()}
+                priors = {
+                    f"{name}.{key}" if key else name: value for name in tables for key, value in tables[name].items()
+                }
+        return priors
+
+    @cached_property
+    def likelihoods(self) -> dict[str, Likelihood]:
+        """The study's own under the name "", then each variant's."""
+        own = Likelihood(**{key: getattr(self, key) for key in Likelihood.model_fields})
+        return {"": own} | {name: variant.applied_to(own) for name, variant in self.variants.items()}
+
+    def variant_at(self, site: str) -> str:
+        return next((name for name, variant in self.variants.items() if site in variant.sites), "")
+
+    @cached_property
+    def all_effects(self) -> dict[str, EffectSpec]:
+        """With the baseline hazard of a cox model."""
+        if not self.cuts:
+            return self.effects
+        baseline = {"model": "rw1", "index": INTERVAL, "range": [1, len(self.cuts) + 1]}
+        return {BASELINE: EffectSpec.model_validate(baseline), **self.effects}
+
+    def effects_at(self, site: str) -> dict[str, EffectSpec]:
+        has_baseline = self.likelihoods[self.variant_at(site)].family == "cox"
+        return {
+            name: spec
+            for name, spec in self.all_effects.items()
+            if (not spec.sites or site in spec.sites) and (name in self.effects or has_baseline)
+        }
+
+    @cached_property
+    def random_terms(self) -> dict[str, RandomTerm]:
+        """Of every formula, by name."""
+        return {term.name: term for likelihood in self.likelihoods.values() for term in likelihood.terms.random}
+
+    @cached_property
+    def bare_columns(self) -> tuple[str, ...]:
+        """Columns that stand as variables on their own: factors if they hold text or are declared so."""
+        variables = (v for likelihood in self.likelihoods.values() for v in likelihood.terms.variables)
+        return tuple(dict.fromkeys(variable.token for variable in variables if variable.is_column))
+
+    @cached_property
+    def shared_groupings(self) -> tuple[tuple[str, ...], ...]:
+        """Columns, or combinations of them, whose labels index shared nodes and are not fixed by a map or a grid."""
+        of_terms = (term.grouping for term in self.random_terms.values() if not term.private)
+        of_effects = ((index,) for spec in self.effects.values() for index in spec.open_indices)
+        return tuple(dict.fromkeys((*of_terms, *of_effects)))
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        """Every column that any site reads."""
+        return tuple(dict.fromkeys(c for each in self.likelihoods.values() for c in _columns(each, self.effects)))
+
+    def columns_at(self, site: str) -> tuple[str, ...]:
+        return _columns(self.likelihoods[self.variant_at(site)], self.effects_at(site))
+
+    def checked(self) -> Self:
+        for likelihood in self.likelihoods.values():
+            likelihood.checked()
+            for term in likelihood.terms.random:
+                if term != self.random_terms[term.name]:
+                    raise InputError(f"The formulas give '{term.name}' different coefficients. Spell it alike in each.")
+        for name, text in self.priors.items():
+            Prior.parse(name, text)
+        if self.cuts and all(likelihood.family != "cox" for likelihood in self.likelihoods.values()):
+            raise InputError("The key 'cuts' applies to the cox family only. Remove it.")
+        self._check_names()
+        return self
+
+    def _check_names(self) -> None:
+        taken = {"family", *self.random_terms, *([BASELINE] if self.cuts else [])}
+        for name in self.effects:
+            if name in taken or not name.strip():
+                raise InputError(f"The name of [effects.{name}] is taken by another part of the model. Rename it.")
+        for column, levels in self.factors.items():
+            if column not in (*self.columns, SITE):
+                raise InputError(f"[factors] lists '{column}', which the model does not use. Correct or remove it.")
+            if not levels or len(set(levels)) < len(levels):
+                raise InputError(f"[factors] must list each level of '{column}' once.")
+        listed = [site for variant in self.variants.values() for site in variant.sites]
+        if "" in self.variants or len(set(listed)) < len(listed):
+            raise InputError("Each [variants.NAME] needs a name, and a site can be in one variant only.")
+
+
+def _columns(likelihood: Likelihood, effects: Mapping[str, EffectSpec]) -> tuple[str, ...]:
+    formula = likelihood.terms
+    names = [c for part in (formula.response, *formula.variables, *formula.offsets) for c in part.columns]
+    names += [likelihood.extra_column] if likelihood.extra_column else []
+    names += [column for term in formula.random for column in term.grouping]
+    names += [column for spec in effects.values() for column in (*spec.label_columns, *spec.number_columns)]
+    return tuple(name for name in dict.fromkeys(names) if name not in (SITE, INTERVAL))
