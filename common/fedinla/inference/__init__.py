@@ -3,13 +3,14 @@
 from collections.abc import Callable
 
 from fedinla.errors import InputError, suggest
+from fedinla.inference import consensus, recursive
 from fedinla.inference.exact import fit_exact
 from fedinla.results.result import Result
 from fedinla.sites import Sites
 from fedinla.study import Study
 from fedinla.study.formula import SITE
 
-METHODS = ("exact", "pooled")
+METHODS = ("exact", "consensus", "recursive", "pooled")
 
 
 def check_method(method: str) -> None:
@@ -22,8 +23,12 @@ def run(
 ) -> Result:
     """For `pooled`, the caller puts all rows into one site."""
     check_method(method)
+    if method == "recursive":
+        return recursive.fit_recursive(study, sites, progress, previous)
     if previous is not None:
         raise InputError(f"A result cannot be updated by the {method} method. Fit all the files again.")
+    if method == "consensus":
+        return consensus.fit_consensus(study, sites, progress)
     return fit_exact(study, sites, progress, method)
 
 
@@ -40,4 +45,5 @@ def own_answers(study: Study, method: str) -> list[str]:
             reasons.append(f"each site has its own shared nodes in '{name}'")
         elif spec.sites and len(spec.sites) == 1:
             reasons.append(f"only one site has the effect '{name}'")
-    return reasons
+    of_method = {"consensus": consensus.own_answers, "recursive": recursive.own_answers}
+    return reasons + (of_method[method](study) if method in of_method else [])

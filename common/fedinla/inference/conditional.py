@@ -82,7 +82,7 @@ class _Newton:
         field, quadratic = self.field, self.field.model.quadratic
         with np.errstate(all="ignore"):
             pull = field.pattern.multiply(self._prior, self.x - field.mean)
-            objective = value - 0.5 * pull @ (self.x - field.mean)
+            objective = float(value - 0.5 * pull @ (self.x - field.mean))
         if not (objective >= self._floor and np.isfinite(objective)):
             self._retreat()
             return
@@ -96,10 +96,10 @@ class _Newton:
                 factor = field.solver.factor(precision)
                 step = factor.solve(gradient)
                 self.guide = self.guide and factor
-                decrement = gradient @ step
+                decrement = float(gradient @ step)
                 log_density = objective + 0.5 * (decrement - factor.log_det) + self._log_priors()
                 self.result = Conditional(self.theta, self.x + step, log_density, curvature.copy(), factor)
-                slack = np.exp(np.clip(peak - log_density - 1, 0, 20))
+                slack = float(np.exp(np.clip(peak - log_density - 1, 0, 20)))
                 self.done = quadratic or decrement < min(tolerance * slack, max(tolerance, 0.5))
         except NotPositiveDefiniteError as error:
             step = self._damped_step(precision, gradient, error.node)

@@ -63,8 +63,9 @@ def separation(conditionals: Conditionals, centre: Conditional, products: Floats
     slopes = names != INTERCEPT
     named = names[slopes & (sizes > 0.2 * sizes[slopes].max(initial=0)) & (sizes > 0.05 * sizes.max())]
     yield (
-        f"Separation: the likelihood keeps rising as {_listed(named) or repr(INTERCEPT)} grows without limit, as when a "
-        "level has no events. The estimate rests on the prior. Merge levels, remove the term, or give a prior you believe."
+        f"Separation: the likelihood keeps rising as {_listed(named) or repr(INTERCEPT)} grows without limit, as "
+        "when a level has no events. The estimate rests on the prior. Merge levels, remove the term, or give a prior "
+        "that you believe."
     )
 
 

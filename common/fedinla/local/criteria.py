@@ -18,7 +18,7 @@ _MAX_LEVERAGE = 1 - 1e-8
 
 @dataclass(frozen=True)
 class Predictors:
-    """Each (design rows, K): the posterior `mean` and `variance` of η, and its mode and variance by Laplace's method."""
+    """Each (design rows, K): the posterior `mean` and `variance` of η, and Laplace's mode and variance."""
 
     mean: Floats
     variance: Floats

@@ -5,8 +5,10 @@ Here and throughout `local/`, rows or nodes are the first axis of an array and h
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from fedinla.arrays import Floats, Ints, Sparse
@@ -99,7 +101,7 @@ class Design:
     @cached_property
     def _pair_places(self) -> list[tuple[int, int, Ints, Ints]]:
         """For each pair of a row's nodes: the rows that weigh both, and that entry's place in the layout."""
-        found = []
+        found: list[tuple[int, int, Ints, Ints]] = []
         for a, b in zip(*np.tril_indices(self.nodes.shape[1]), strict=True):
             rows = np.flatnonzero(self.weights[:, a] * self.weights[:, b])
             found.append((int(a), int(b), rows, self.model.layout.locate(self.nodes[rows, a], self.nodes[rows, b])))
@@ -119,5 +121,5 @@ def _seen_nodes(model: Model, rows: Rows) -> tuple[Ints, Floats]:
     return nodes, np.hstack([np.zeros((len(rows), 0)), *(weights for _, weights in seen)])
 
 
-def _widened(values: Floats | Ints, width: int) -> Floats | Ints:
+def _widened(values: NDArray[Any], width: int) -> NDArray[Any]:
     return np.pad(values, ((0, 0), (0, width - values.shape[1])))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class Likelihood:
     def __init__(self, stretches: Sequence[Stretch], originals: Sequence[Stretch]) -> None:
         self._stretches, self._originals = stretches, originals
         ends = np.cumsum([0] + [len(stretch.response.y) for stretch in stretches])
-        self._slices = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+        self._slices = [slice(start, end) for start, end in pairwise(ends)]
         self._constants: dict[tuple[int, bytes], float] = {}
 
     def at(self, theta: Floats) -> RowKernel:

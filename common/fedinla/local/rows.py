@@ -53,7 +53,7 @@ class Rows:
 
     def error(self, problem: str, offending: Bools | None = None) -> InputError:
         """`problem` may leave the site. Which rows have it may not."""
-        lines = np.unique(self.lines[offending]) if offending is not None else ()
+        lines = np.unique(self.lines[offending]) if offending is not None else self.lines[:0]
         detail = f"This concerns {len(lines):,} of the rows, first on line {lines[0]}." if len(lines) else ""
         return InputError(f"Site '{self.site}', {self.origin}: {problem}", detail)
 
@@ -162,4 +162,6 @@ def _split_by_interval(rows: Rows, cuts: Floats) -> Rows:
     split = rows.take(subject)
     at_risk = np.minimum(split.response.y, np.append(cuts, np.inf)[interval]) - np.append(0.0, cuts)[interval]
     event = split.response.extra * (interval == last[subject])
-    return replace(split, numbers={**split.numbers, INTERVAL: interval + 1.0}, response=Response(at_risk, event))
+    return replace(
+        split, numbers={**split.numbers, INTERVAL: interval.astype(float) + 1}, response=Response(at_risk, event)
+    )

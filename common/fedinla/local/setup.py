@@ -19,7 +19,9 @@ def describe(study: Study, rows: Rows, table: Table) -> Summary:
     used = {variable.token for variable in formula.variables if variable.is_column} - {SITE, *study.factors}
     text = [name in used and name not in rows.numbers for name in study.bare_columns]
     number = [name in used and name in rows.numbers for name in study.bare_columns]
-    labelled = [(name,) for name, is_text in zip(study.bare_columns, text, strict=True) if is_text]
+    labelled: list[tuple[str, ...]] = [
+        (name,) for name, is_text in zip(study.bare_columns, text, strict=True) if is_text
+    ]
     groupings = [term.grouping for term in formula.random if not term.private]
     groupings += [(index,) for spec in study.effects_at(rows.site).values() for index in spec.open_indices]
     labelled += [columns for columns in groupings if not set(columns) <= {SITE, *study.factors}]
@@ -47,7 +49,10 @@ def totals(study: Study, plan: Plan, rows: Rows) -> Summary:
 def spread(study: Study, plan: Plan, rows: Rows) -> Summary:
     """Around the pooled means, so that a column far from zero loses no digits."""
     columns, predictor = _deviations(study, plan, rows)
-    squares = {"products": columns.T @ columns, "predictor_squares": _in_own_slot(study, rows, predictor @ predictor)}
+    squares = {
+        "products": columns.T @ columns,
+        "predictor_squares": _in_own_slot(study, rows, float(predictor @ predictor)),
+    }
     return Summary(_sums(study, rows, columns, predictor) | squares)
 
 

@@ -10,6 +10,8 @@ from fedinla import questions
 from fedinla.errors import RefusalError
 from fedinla.local import setup
 from fedinla.local.answers import answer_by_point
+from fedinla.local.batch import Batch
+from fedinla.local.consensus import LocalFits
 from fedinla.local.data import SiteData
 from fedinla.local.finish import finish
 from fedinla.local.rows import read_rows
@@ -33,6 +35,8 @@ class Site:
         self.private_by_site: dict[str, PrivateResult] = {}
         self._description = reduce(add, map(lambda rows, table: setup.describe(study, rows, table), self.parts, tables))
         self._compiled: dict[str, SiteData] = {}
+        self._local_fits = LocalFits(study, self.parts, self.private_by_site)
+        self._batch = Batch(study, self.parts, self.private_by_site)
 
     @property
     def private(self) -> PrivateResult | None:
@@ -41,13 +45,18 @@ class Site:
     def answer(self, request: Request) -> Summary:
         if request.kind in questions.SET_UP:
             return self._set_up(request)
+        if request.kind in questions.consensus.DESCRIPTIONS:
+            return self._local_fits.answer(request)
+        if request.kind in questions.recursive.DESCRIPTIONS:
+            return self._batch.answer(request)
         data = self._data(request.plan)
         _check_alike(request, questions.model_request(request.kind, data.model, request.arrays))
         # Overflow at a wild point is expected, and is reported as that point's failure.
         with np.errstate(all="ignore"):
             if request.kind != "finish":
                 return Summary(answer_by_point(data, request))
-            criteria, self.private_by_site = finish(data, request.arrays)
+            criteria, private = finish(data, request.arrays)
+        self.private_by_site.update(private)
         return Summary({"criteria": criteria})
 
     def _set_up(self, request: Request) -> Summary:

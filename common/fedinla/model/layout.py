@@ -23,7 +23,8 @@ def build_layout(size: int, fixed: int, effects: Sequence[SharedEffect], has_pri
     counts = [_count(a, b, link) for (a, b), link in zip(pairs, links, strict=True)]
     if fixed * size + sum(counts) > MAX_ENTRIES:
         raise RefusalError(_too_large(fixed * size, pairs, counts, has_private))
-    rows, cols = [np.tile(np.arange(size), fixed)], [np.repeat(np.arange(fixed), size)]
+    rows: list[Ints] = [np.tile(np.arange(size), fixed)]
+    cols: list[Ints] = [np.repeat(np.arange(fixed), size)]
     for (a, b), link in zip(pairs, links, strict=True):
         first, second = _linked_nodes(a, b, link)
         rows.append(a.visible[first])

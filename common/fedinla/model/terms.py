@@ -12,7 +12,7 @@ from fedinla.model.coding import INTERCEPT, Column
 
 @dataclass(frozen=True)
 class SharedEffect:
-    """Its nodes are x[nodes], its hyperparameters θ[places]. With slopes it has a run of nodes for each of `columns`."""
+    """Its nodes are x[nodes], in one run for each of `columns`, and its hyperparameters are θ[places]."""
 
     name: str
     latent: LatentModel

@@ -17,7 +17,7 @@ FUNCTIONS: Mapping[str, Callable[[Floats], Floats]] = {
     "log2": np.log2,
     "sqrt": np.sqrt,
 }
-_UNARY = {**FUNCTIONS, "(": np.positive, "negate": np.negative}
+_UNARY: Mapping[str, Callable[[Floats], Floats]] = {**FUNCTIONS, "(": np.positive, "negate": np.negative}
 _BINARY: Mapping[str, Callable[[Floats, Floats], Floats]] = {
     "+": np.add,
     "-": np.subtract,

@@ -11,3 +11,6 @@ class InferenceOptions(BaseModel):
     approximation: Literal["refined", "laplace"] = Field(
         "refined", description="'laplace' leaves out the corrections that R-INLA's defaults do not make."
     )
+    hyper_marginals: Literal[
+        "auto", "interpolation", "asymmetric_gaussian", "laplace", "integration_free", "consensus_monte_carlo"
+    ] = Field("auto", description="How the marginals of the hyperparameters are found.")

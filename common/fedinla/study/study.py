@@ -11,6 +11,7 @@ from pydantic import Field, ValidationError, field_validator
 
 from fedinla.errors import InputError
 from fedinla.labels import canonical_label
+from fedinla.study.consensus import ConsensusOptions
 from fedinla.study.effects import EffectSpec, inline_files
 from fedinla.study.formula import SITE, RandomTerm
 from fedinla.study.likelihood import Likelihood, Variant
@@ -32,6 +33,7 @@ class Study(Likelihood):
     per_site: tuple[str, ...] = Field((), description="Family hyperparameters of which each site has its own.")
     variants: dict[str, Variant] = Field({}, description="Sites whose formula or family differs.")
     inference: InferenceOptions = InferenceOptions()
+    consensus: ConsensusOptions = ConsensusOptions()
 
     @classmethod
     def read(cls, path: str | Path) -> Self:

@@ -35,7 +35,7 @@ class Copula:
         return np.column_stack([m.score_of(values) for m, values in zip(self.margins, theta.T, strict=True)])
 
     def z(self, theta: Floats) -> Floats:
-        return np.linalg.solve(self.root, self.scores(theta).T).T
+        return np.asarray(np.linalg.solve(self.root, self.scores(theta).T).T, dtype=float)
 
     def log_density(self, theta: Floats) -> Floats:
         margins = np.sum([m.log_density_at(values) for m, values in zip(self.margins, theta.T, strict=True)], axis=0)

@@ -14,7 +14,7 @@ _TRUSTED_STEP = 1.0  # how far in θ the latent mode follows its tangent
 
 
 class Explorer:
-    """`mode` and `covariance` are those of the Gaussian approximation; `theta` and `log_density` grow with each call."""
+    """`mode` and `covariance` are those of the Gaussian approximation; `theta` and `log_density` list every point."""
 
     def __init__(self, conditionals: Conditionals, budget: Budget, local: Local, at_mode: bool) -> None:
         self.conditionals, self.budget, self._local = conditionals, budget, local

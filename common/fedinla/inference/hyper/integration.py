@@ -13,6 +13,7 @@ from fedinla.inference.hyper.designs import Design, composite_design, thorough_d
 from fedinla.inference.hyper.explorer import Explorer
 from fedinla.inference.hyper.margin import Margin
 from fedinla.inference.hyper.profiles import profiled_copula, split_normal_copula
+from fedinla.inference.hyper.strategies import margins_by
 from fedinla.inference.latent import Completed
 from fedinla.model import Model
 
@@ -65,9 +66,13 @@ def integrate(explorer: Explorer, complete: Complete) -> Integration:
             break
         copula = interpolant.refitted()
 
-    kept = np.flatnonzero(weights > _NEGLIGIBLE_WEIGHT)
+    kept = np.flatnonzero(weights > _NEGLIGIBLE_WEIGHT).tolist()
     points = complete([conditionals[k] for k in kept], True) if conditionals else [completed[k] for k in kept]
-    margins = _as_reported(model, list(copula.margins) if plain else interpolant.margins, interpolant)
+    if (strategy := model.study.inference.hyper_marginals) != "auto":
+        margins = margins_by(strategy, explorer)
+    else:
+        margins = list(copula.margins) if plain else interpolant.margins
+    margins = _as_reported(model, margins, interpolant)
     weights = weights[kept] / weights[kept].sum()
     return Integration(design.name, points, weights, margins, interpolant.cloud[2], mismatch, efficiency, lost)
 

@@ -47,7 +47,7 @@ class Analytic:
     def _differentiate(self, theta: Floats, start: Floats, last: Local | None) -> Local:
         conditionals, field = self._conditionals, self._field
         tolerance = float(np.clip(1e-3 * last.decrement, 1e-3, 1.0)) if last else 1.0
-        (centre,) = conditionals.settle(theta[None], start[None], tolerance, guide=last and last.centre.factor)
+        (centre,) = conditionals.settle(theta[None], start[None], tolerance, guide=last.centre.factor if last else None)
         if centre.factor is None:
             return failed_at(centre)
         covariance = centre.factor.selected_inverse()

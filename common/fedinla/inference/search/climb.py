@@ -130,11 +130,12 @@ def _bounded_step(local: Local, radius: float) -> Floats:
     """The best step of the quadratic model within `radius`."""
     information, damping = matrix_power(local.information, 1), 0.0
     while True:
-        step = np.linalg.solve(information + damping * np.eye(len(information)), local.gradient)
+        inverse = np.linalg.inv(information + damping * np.eye(len(information)))
+        step = np.asarray(inverse @ local.gradient, dtype=float)
         length = np.linalg.norm(step)
         if length <= 1.001 * radius:
             return step
-        slope = step @ np.linalg.solve(information + damping * np.eye(len(step)), step)
+        slope = step @ inverse @ step
         damping += length**2 / slope * (length - radius) / radius
 
 

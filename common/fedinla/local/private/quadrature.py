@@ -1,7 +1,7 @@
 """Adaptive Gauss-Hermite quadrature over nested levels.
 
-Level l has `orders[l]` nodes for each combination of nodes of the levels before it, placed by a Gaussian guide. An array
-on its nodes is (groups, N, K), where N is the product of the orders up to l and the last level's node runs fastest.
+Level l has `orders[l]` nodes for each combination of nodes of the levels before it, placed by a Gaussian guide.
+An array on its nodes is (groups, N, K), where N is the product of the orders up to l and l's own node runs fastest.
 """
 
 from collections.abc import Sequence

@@ -1,0 +1,3 @@
+"""The requests that the consensus method adds."""
+
+DESCRIPTIONS: dict[str, str] = {}

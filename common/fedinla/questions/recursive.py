@@ -1,0 +1,3 @@
+"""The requests that the recursive method adds."""
+
+DESCRIPTIONS: dict[str, str] = {}
