@@ -1,0 +1,33 @@
+PYTHON ?= python3
+export PYTHON
+BIN := .venv/bin
+
+.PHONY: demo install test lint bench
+
+demo: install
+	@$(BIN)/fedinla demo
+
+install: .venv/.installed
+
+# The tests start many processes, which would fight over BLAS threads.
+test: .venv/.installed-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadfile $(ARGS)
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	PATH="$(CURDIR)/$(BIN):$$PATH" proto/generate --check
+
+# `make bench ARGS=--full` adds the 873,762-row workload.
+bench: .venv/.installed
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+.venv/.installed: pyproject.toml
+	@scripts/install
+	@touch $@
+
+.venv/.installed-dev: pyproject.toml
+	@scripts/install dev
+	@touch $@ .venv/.installed
