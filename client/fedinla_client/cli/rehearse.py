@@ -1,0 +1,60 @@
+"""`fedinla rehearse` and `fedinla demo`."""
+
+import signal
+import sys
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fedinla_client.cli import console
+
+
+def register(app: typer.Typer) -> None:
+    app.command(epilog="Example: fedinla rehearse study.toml north.csv south.csv west.csv --out result")(rehearse)
+    app.command(epilog="Example: fedinla demo --out melanoma")(demo)
+
+
+def rehearse(
+    study: console.StudyArgument,
+    files: console.FilesArgument,
+    out: console.OutOption,
+    method: Annotated[str, typer.Option(metavar="M", help="exact, consensus or recursive.")] = "exact",
+    policy: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Apply this policy at every site. Without it, none applies.")
+    ] = None,
+    no_report: console.NoReportFlag = False,
+    as_json: console.JsonFlag = False,
+    quiet: console.QuietFlag = False,
+) -> None:
+    """Fit as a consortium would, on this machine: a coordinator and a process for each file, over mutual TLS."""
+    from fedinla.wire.methods import check_method
+    from fedinla_client.rehearsal.coordinator import CoordinatorProcess
+
+    check_method(method)
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda number, _: sys.exit(128 + number))  # Unwinds, and so cleans up.
+    with tempfile.TemporaryDirectory(prefix="fedinla-") as scratch, CoordinatorProcess() as coordinator:
+        from fedinla.results import check_destination
+        from fedinla.study import Study
+        from fedinla_client.rehearsal import consortium
+
+        check_destination(out)
+        model, sites, progress = Study.read(study), console.sites_of(files), console.progress_printer(quiet)
+        rules = consortium.rehearsal_policy(policy)
+        result, private = consortium.rehearse(coordinator, Path(scratch), model, sites, method, rules, progress)
+    console.deliver(result, out, private, report=not no_report, as_json=as_json)
+
+
+def demo(
+    out: console.OutOption = Path("fedinla-demo"),
+    no_report: console.NoReportFlag = False,
+    as_json: console.JsonFlag = False,
+    quiet: console.QuietFlag = False,
+) -> None:
+    """Rehearse a real study: melanoma deaths and UVB dose in the counties of nine European countries."""
+    from fedinla_client import demo as example
+
+    console.progress_printer(quiet)(f"Melanoma deaths in nine countries (Langford et al. 1998), from {example.FOLDER}")
+    rehearse(example.STUDY, example.site_files(), out, no_report=no_report, as_json=as_json, quiet=quiet)

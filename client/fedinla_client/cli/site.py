@@ -1,0 +1,128 @@
+"""`fedinla site`: a data steward's commands."""
+
+import json
+import logging
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fedinla.errors import InputError
+from fedinla_client.cli.console import JsonFlag
+from fedinla_client.cli.membership import DEFAULT_HOME, PANEL, HomeOption, load_member
+
+
+def register(app: typer.Typer) -> None:
+    site = typer.Typer(help="Serve a site's data, decide on studies and read the audit log.", no_args_is_help=True)
+    site.command(epilog="Example: fedinla site serve --data melanoma=deaths.csv --policy policy.toml")(serve)
+    site.command(epilog="Example: fedinla site approve 3f9a61c07be2")(approve)
+    site.command(epilog="Example: fedinla site audit --home /srv/fedinla")(audit)
+    app.add_typer(site, name="site", rich_help_panel=PANEL)
+
+
+def serve(
+    data: Annotated[
+        list[str], typer.Option(metavar="NAME=FILE", help="A data set under the consortium's name for it. Repeatable.")
+    ],
+    policy: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="What this site allows. Without it, the strict defaults.")
+    ] = None,
+    results: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Gets a folder for each finished study. Default: HOME/results.")
+    ] = None,
+    home: HomeOption = DEFAULT_HOME,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Log only warnings and errors.")] = False,
+) -> None:
+    """Take part in studies until SIGTERM or Ctrl-C. It only dials out. Logs are JSON lines on stderr."""
+    from fedinla.wire.daemons import log_to_stderr, stop_on_signals
+
+    stop = stop_on_signals()
+    member, files = load_member(home), _data_sets(data)
+
+    from fedinla_client.policy import Policy, read_policy
+    from fedinla_client.site import daemon
+    from fedinla_client.site.offering import Offering
+
+    offering = Offering(files, read_policy(policy) if policy else Policy(), results or member.home / "results")
+    log_to_stderr(logging.WARNING if quiet else logging.INFO)
+    daemon.serve(member, offering, stop)
+
+
+def approve(
+    study: Annotated[str, typer.Argument(metavar="[ID]", show_default=False, help="Without it, list what waits.")] = "",
+    decline: Annotated[bool, typer.Option("--decline", help="Refuse the study, which ends it for everyone.")] = False,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask for confirmation at a terminal.")] = False,
+    home: HomeOption = DEFAULT_HOME,
+    as_json: JsonFlag = False,
+) -> None:
+    """Show in plain words the studies that wait for the steward, or decide one."""
+    from fedinla.wire.certificates import Role
+    from fedinla_client.audit import AuditLog
+    from fedinla_client.audit.events import Decided
+    from fedinla_client.site.folder import AUDIT_LOG, StudyFolder
+
+    home = load_member(home).acting_as(Role.SITE).home
+    waiting = {folder.id: folder for folder in StudyFolder.undecided(home)}
+    if not study:
+        if decline:
+            raise InputError("Say which study to decline. `fedinla site approve` lists those that wait.")
+        if as_json:
+            print(
+                json.dumps([{"id": f.id, "digest": f.digest, "description": f.description} for f in waiting.values()])
+            )
+        else:
+            texts = (f"{f.description}\nTo approve: fedinla site approve {f.id}" for f in waiting.values())
+            print("\n\n".join(texts) or "No study waits for a decision.")
+        return
+    if study not in waiting:
+        raise InputError(f"No study {study!r} waits for a decision. Waiting: {', '.join(waiting) or 'none'}.")
+    folder = waiting[study]
+    print(folder.description, file=sys.stderr)
+    if sys.stdin.isatty() and not yes:
+        typer.confirm("Decline this study?" if decline else "Approve this study?", abort=True, err=True)
+    AuditLog(home / AUDIT_LOG).append(study, Decided(digest=folder.digest, approved=not decline, by="steward"))
+    folder.decide(approved=not decline)
+    verdict = f"{'Declined' if decline else 'Approved'} study {study}."
+    print(json.dumps({"id": study, "approved": not decline}) if as_json else verdict)
+
+
+def audit(
+    head: Annotated[
+        str,
+        typer.Option(
+            metavar="HASH", show_default=False, help="The head from an earlier audit, which must still be there."
+        ),
+    ] = "",
+    home: HomeOption = DEFAULT_HOME,
+    as_json: JsonFlag = False,
+) -> None:
+    """Print in plain words all that this site was asked and sent, and verify the log's hash chain."""
+    from fedinla.wire.certificates import Role
+    from fedinla_client.audit import AuditLog, narrate
+    from fedinla_client.site.folder import AUDIT_LOG
+
+    path = load_member(home).acting_as(Role.SITE).home / AUDIT_LOG
+    for line in narrate(path, earlier_head=head):
+        if not as_json:
+            print(line)
+    if as_json:
+        print(
+            json.dumps([{"hash": link.hash, **link.entry.model_dump(mode="json")} for link in AuditLog(path).links()])
+        )
+
+
+def _data_sets(options: list[str]) -> dict[str, Path]:
+    from fedinla.wire.limits import check_name
+
+    files: dict[str, Path] = {}
+    for option in options:
+        name, _, file = option.partition("=")
+        if not file:
+            raise InputError(f"--data {option} lacks a name or a file. Write --data NAME=FILE.")
+        if check_name(name, "data set") in files:
+            raise InputError(f"Two data sets are named '{name}'. Give each its own name.")
+        files[name] = Path(file).expanduser().absolute()
+        if not files[name].is_file():
+            raise InputError(f"{file}, given for the data set '{name}', is not a file. Check the path.")
+    return files

@@ -1,0 +1,75 @@
+"""Enrols the sites and an analyst, runs the study and collects what each party ends up with."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from fedinla.errors import FedinlaError, RefusalError
+from fedinla.results import PrivateResult, Result, read_private, result_from_bytes
+from fedinla.study import Study
+from fedinla.wire import limits
+from fedinla.wire.certificates import Role
+from fedinla.wire.invitation import Invitation
+from fedinla.wire.v1 import federation_pb2 as pb
+from fedinla_client.analyst import Analyst, check_finished, propose
+from fedinla_client.member import Member
+from fedinla_client.policy import Policy, Proposal, read_policy
+from fedinla_client.rehearsal.coordinator import CoordinatorProcess
+from fedinla_client.rehearsal.sites import SiteProcesses
+from fedinla_client.site.folder import StudyFolder
+from fedinla_client.site.offering import Offering
+
+ANALYST = "rehearsal/analyst"  # No file has a slash in its stem, so no site has this name.
+DATA = "rehearsal"
+
+
+def rehearsal_policy(path: Path | None) -> Policy:
+    """A rehearsal has no steward, and its keys are made for the day, so `approval` and `peers` cannot apply."""
+    if path is None:
+        return Policy.unrestricted()
+    return read_policy(path).model_copy(update={"approval": "automatic", "peers": {}})
+
+
+def rehearse(
+    coordinator: CoordinatorProcess,
+    scratch: Path,
+    study: Study,
+    files: Mapping[str, Path],
+    method: str,
+    policy: Policy,
+    progress: Callable[[str], None],
+) -> tuple[Result, dict[str, PrivateResult]]:
+    """The analyst's result, and what each site wrote to its own home."""
+    names = tuple(sorted(files))
+    limits.check_limit(len(names), limits.SITES, "sites")
+    proposal = propose(study.to_json(), method, DATA, names)
+    for warning in Proposal(proposal.id, study, method, names, ANALYST, DATA, len(names) > 1).warnings:
+        progress(f"warning: {warning}")
+    roles = {ANALYST: Role.ANALYST, **dict.fromkeys(names, Role.SITE)}
+    invitations = coordinator.invite(scratch / "coordinator", roles)
+    folders = {name: StudyFolder(scratch / f"site-{number}", proposal.id) for number, name in enumerate(names)}
+    with SiteProcesses(len(names)) as sites:
+        for name, folder in folders.items():
+            offering = Offering({DATA: files[name]}, policy, folder.home / "results")
+            sites.start(name, invitations[name], folder.home, offering)
+        invitation = Invitation.decode(invitations[ANALYST])
+        progress(f"Coordinator on {invitation.address} and {len(names)} site processes, over mutual TLS")
+        analyst = Analyst(Member.join(invitation, scratch / "analyst"))
+        for status in analyst.watch(analyst.submit(proposal).id):
+            for line in status.progress:
+                progress(line)
+            coordinator.check_alive()
+            sites.check_alive()
+            if status.trouble and status.state != pb.STATE_UNSPECIFIED:
+                raise FedinlaError(
+                    status.trouble, f"It keeps its files in {scratch.parent}; TMPDIR names another place."
+                )
+    try:
+        check_finished(status)
+    except RefusalError:
+        raise  # Shown as the analyst would see it, without the site's counts.
+    except FedinlaError as error:
+        # One person holds every file, so the lines at fault may be shown, as `fit` shows them.
+        details = [failure.detail for folder in folders.values() for failure in folder.failures() if failure.detail]
+        raise type(error)(error.message, "\n".join(details[:5])) from None
+    private = {name: read_private(folder.private) for name, folder in folders.items() if folder.private.exists()}
+    return result_from_bytes(analyst.result(proposal.id)), private

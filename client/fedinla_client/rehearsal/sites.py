@@ -1,0 +1,80 @@
+"""A process for each site."""
+
+import gc
+import logging
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from fedinla.errors import FedinlaError
+from fedinla.linalg import reuse_freed_memory
+from fedinla.wire.daemons import log_to_stderr
+from fedinla.wire.invitation import Invitation
+from fedinla_client.member import Member
+from fedinla_client.site.daemon import serve
+from fedinla_client.site.offering import Offering
+
+
+class SiteProcesses:
+    """Forked where that is safe, so the libraries load once. Start them all before this process first uses gRPC."""
+
+    def __init__(self, count: int) -> None:
+        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+        self._threads = max(1, cores // count)
+        self._processes: dict[str, multiprocessing.process.BaseProcess] = {}
+
+    def __enter__(self) -> "SiteProcesses":
+        gc.freeze()  # Or each child's first collection would copy every page that it shares.
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        gc.unfreeze()
+        for process in self._processes.values():
+            process.kill()
+        for process in self._processes.values():
+            process.join()
+
+    def start(self, name: str, invitation: str, home: Path, offering: Offering) -> None:
+        context = (
+            multiprocessing.get_context("fork") if sys.platform == "linux" else multiprocessing.get_context("spawn")
+        )
+        process = context.Process(target=_be_site, args=(invitation, home, offering, self._threads), daemon=True)
+        process.start()
+        self._processes[name] = process
+
+    def check_alive(self) -> None:
+        for name, process in self._processes.items():
+            if process.exitcode is not None:
+                raise FedinlaError(
+                    f"The process of site '{name}' ended with code {process.exitcode}. Is the machine out of memory?"
+                )
+
+
+def _be_site(invitation: str, home: Path, offering: Offering, threads: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_DFL)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    log_to_stderr(logging.ERROR)
+    # The variables are for libraries that load later, such as CHOLMOD's BLAS.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        if (chosen := os.environ.get(variable, "")).isdecimal():
+            threads = max(1, min(threads, int(chosen)))
+        os.environ[variable] = str(threads)
+    threadpool_limits(threads)
+    reuse_freed_memory()
+    try:
+        serve(Member.join(Invitation.decode(invitation), home), offering, threading.Event())
+    except FedinlaError as error:
+        sys.exit(str(error))
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

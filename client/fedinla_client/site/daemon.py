@@ -1,0 +1,111 @@
+"""Keeps a site connected, and gives each study on its agenda a thread."""
+
+import logging
+import threading
+import time
+from concurrent.futures import Future
+from functools import partial
+
+from fedinla.errors import FedinlaError, InputError
+from fedinla.wire import limits
+from fedinla.wire.certificates import Role
+from fedinla.wire.daemons import log
+from fedinla.wire.failures import ENDED
+from fedinla.wire.files import sole_server
+from fedinla.wire.v1 import federation_pb2 as pb
+from fedinla_client.link import Backoff, Link
+from fedinla_client.member import Member
+from fedinla_client.site.errand import Errand
+from fedinla_client.site.offering import Offering
+
+
+def serve(member: Member, offering: Offering, stop: threading.Event) -> None:
+    """Until `stop` is set. Raises if the coordinator refuses the site, as after a revocation."""
+    daemon = _Daemon(member.acting_as(Role.SITE), offering, stop)
+    with sole_server(member.home):
+        threading.Thread(target=daemon.attend, daemon=True).start()
+        stop.wait()
+        daemon.hang_up()
+        daemon.outcome.result()
+    log("stopped")
+
+
+class _Daemon:
+    def __init__(self, member: Member, offering: Offering, stop: threading.Event) -> None:
+        self.outcome: Future[None] = Future()
+        self._member = member
+        self._offering = offering
+        self._stop = stop
+        self._lock = threading.RLock()
+        self._link = member.connect()
+        self._backoff = Backoff()
+        self._errands: dict[str, Errand] = {}
+        self._queued: dict[str, pb.Agenda.Item] = {}
+
+    def attend(self) -> None:
+        try:
+            while not self._stop.is_set():
+                try:
+                    self._attend_once()
+                except InputError:
+                    raise
+                except FedinlaError as error:
+                    if not self._stop.is_set():
+                        log("not connected", logging.WARNING, cause=str(error))
+                self._stop.wait(self._backoff.next())
+        except Exception as error:
+            self.outcome.set_exception(error)
+        else:
+            self.outcome.set_result(None)
+        self._stop.set()
+
+    def hang_up(self) -> None:
+        with self._lock:
+            self._link.close()
+            self._queued.clear()
+            for errand in self._errands.values():
+                errand.abandon()
+
+    def _attend_once(self) -> None:
+        self._member = self._member.renewed_if_due()
+        link = self._reconnect()
+        # The stream ends by itself when the certificate is due, and the next one begins with a renewal.
+        until_renewal = max(self._member.renew_at - time.time(), 0.1)
+        with link.calling():
+            agendas = link.participation.Attend(pb.Offer(data=sorted(self._offering.data)), timeout=until_renewal)
+            for count, agenda in enumerate(agendas):
+                if not count:
+                    log("connected", address=link.address, data=sorted(self._offering.data))
+                self._backoff.reset()
+                self._take(agenda)
+
+    def _reconnect(self) -> Link:
+        with self._lock:
+            self._link.close()
+            if not self._stop.is_set():
+                self._link = self._member.connect()
+            return self._link
+
+    def _take(self, agenda: pb.Agenda) -> None:
+        items = {limits.check_study_id(item.id): item for item in agenda.studies}
+        limits.check_limit(sum(item.state not in ENDED for item in items.values()), limits.OPEN_STUDIES, "open studies")
+        with self._lock:
+            for study, errand in self._errands.items():
+                if study in items:
+                    errand.tell(items.pop(study), self._link)
+                else:
+                    errand.abandon()
+            self._queued = items
+            self._start_errands()
+
+    def _start_errands(self) -> None:
+        """A site that has been away may find more ended studies than it should give threads at once."""
+        while self._queued and len(self._errands) < 2 * limits.OPEN_STUDIES and not self._stop.is_set():
+            study = next(iter(self._queued))
+            errand = self._errands[study] = Errand(self._queued.pop(study), self._link, self._member, self._offering)
+            threading.Thread(target=errand.run, args=(partial(self._finished, study),), daemon=True).start()
+
+    def _finished(self, study: str) -> None:
+        with self._lock:
+            del self._errands[study]
+            self._start_errands()

@@ -1,0 +1,57 @@
+"""gRPC over mutual TLS, with the settings that the two ends must agree on. There is no other kind of channel."""
+
+import grpc
+from cryptography import x509
+
+from fedinla.wire.addresses import Address
+from fedinla.wire.certificates import Key, key_pem, pem
+from fedinla.wire.limits import MESSAGE_BYTES
+
+Options = list[tuple[str, int]]
+
+# Both ends ping, so a firewall sees traffic and a dead peer is noticed. gRPC's own threads answer the pings, so a
+# site that computes for a long time stays connected.
+PING_MILLISECONDS = 30_000
+PING_TIMEOUT_MILLISECONDS = 60_000
+
+
+def shared_options(ping_milliseconds: int) -> Options:
+    return [
+        ("grpc.max_receive_message_length", MESSAGE_BYTES),
+        ("grpc.keepalive_time_ms", ping_milliseconds),
+        ("grpc.keepalive_timeout_ms", PING_TIMEOUT_MILLISECONDS),
+        ("grpc.keepalive_permit_without_calls", 1),
+        ("grpc.http2.max_pings_without_data", 0),
+    ]
+
+
+def server_options() -> Options:
+    return [
+        *shared_options(PING_MILLISECONDS),
+        ("grpc.http2.max_ping_strikes", 0),  # Never drop a member for pinging.
+        ("grpc.so_reuseport", 0),  # A second coordinator on the port must fail, not take half of the calls.
+    ]
+
+
+def server_credentials(authority: x509.Certificate, certificate: x509.Certificate, key: Key) -> grpc.ServerCredentials:
+    return grpc.ssl_server_credentials([(key_pem(key), pem(certificate))], pem(authority), require_client_auth=True)
+
+
+def open_channel(
+    address: Address,
+    authority: x509.Certificate,
+    certificate: x509.Certificate,
+    key: Key,
+    ping_milliseconds: int = PING_MILLISECONDS,
+) -> grpc.Channel:
+    options = [
+        *shared_options(ping_milliseconds),
+        ("grpc.enable_http_proxy", int(not address.is_loopback)),
+        ("grpc.enable_retries", 0),  # gRPC would keep a copy of what is sent. Members retry for themselves.
+        ("grpc.use_local_subchannel_pool", 1),
+        ("grpc.initial_reconnect_backoff_ms", 200),
+        ("grpc.max_reconnect_backoff_ms", 10_000),
+    ]
+    credentials = grpc.ssl_channel_credentials(pem(authority), key_pem(key), pem(certificate))
+    # With the scheme spelt out, a host called "unix" is still a host.
+    return grpc.secure_channel(f"dns:///{address}", credentials, options)

@@ -1,0 +1,44 @@
+"""What both daemons need from their process: structured logs, and signals that stop them cleanly."""
+
+import json
+import logging
+import signal
+import sys
+import threading
+from datetime import UTC, datetime
+
+_LOGGER = logging.getLogger("fedinla.federation")
+_LOGGER.addHandler(logging.NullHandler())
+
+
+def log(event: str, level: int = logging.INFO, **fields: object) -> None:
+    """Inside an `except` block, an event at level ERROR carries the traceback."""
+    _LOGGER.log(level, event, extra={"fields": fields}, exc_info=level >= logging.ERROR and sys.exception() is not None)
+
+
+class _JsonLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        line = {"time": time, "level": record.levelname.lower(), "event": record.getMessage()}
+        line.update(getattr(record, "fields", {}))
+        if record.exc_info:
+            line["traceback"] = self.formatException(record.exc_info)
+        return json.dumps(line, default=str)
+
+
+def log_to_stderr(level: int) -> None:
+    """One JSON object on each line."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(_JsonLines())
+    _LOGGER.addHandler(handler)
+    _LOGGER.setLevel(level)
+    _LOGGER.propagate = False
+
+
+def stop_on_signals() -> threading.Event:
+    """An event that SIGTERM and Ctrl-C set."""
+    stop = threading.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        # A handler may interrupt the main thread while it holds the event's lock, so another thread sets it.
+        signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
+    return stop

@@ -1,0 +1,61 @@
+"""The small files of a coordinator's or a member's home: private, versioned and never half written."""
+
+import fcntl
+import json
+import os
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from fedinla.errors import FedinlaError, InputError
+
+FORMAT = 1
+
+
+def write_private_file(path: Path, content: bytes) -> None:
+    """Atomic, durable, and readable by its owner only."""
+    try:
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=".draft-")
+        try:
+            with os.fdopen(descriptor, "wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(descriptor)
+            Path(draft).replace(path)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+    except OSError as error:
+        raise FedinlaError(
+            f"A file could not be written: {error.strerror}.", f"Free space or fix the permissions for {path}."
+        ) from None
+
+
+def write_record(path: Path, record: Mapping[str, Any]) -> None:
+    write_private_file(path, json.dumps({"format": FORMAT, **record}, indent=1).encode() + b"\n")
+
+
+def read_record(path: Path, *keys: str) -> dict[str, Any]:
+    """A record that has all of `keys`."""
+    try:
+        record = json.loads(path.read_bytes())
+        if record["format"] > FORMAT:
+            raise InputError(f"{path.name} was written by a newer fedinla. Upgrade to use it.", f"({path})")
+        return {**record, **{key: record[key] for key in keys}}
+    except OSError as error:
+        raise InputError(f"{path.name} cannot be read: {error.strerror}.", f"({path})") from None
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path.name} is damaged. Restore it from a backup.", f"({path})") from None
+
+
+@contextmanager
+def sole_server(home: Path) -> Iterator[None]:
+    """Keeps a second daemon out of a home. The lock dies with its process."""
+    with (home / "serve.lock").open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"Another process already serves {home}. Stop it first, or use another --home.") from None
+        yield

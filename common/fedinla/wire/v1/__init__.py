@@ -1,0 +1,1 @@
+"""Stubs generated from proto/fedinla/v1 by proto/generate."""

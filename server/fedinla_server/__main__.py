@@ -1,0 +1,3 @@
+from fedinla_server.cli import main
+
+main()

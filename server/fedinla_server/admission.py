@@ -1,0 +1,73 @@
+"""Checks a submitted study, and fills in what the analyst left open."""
+
+from collections.abc import Mapping
+
+from fedinla.errors import InputError, suggest
+from fedinla.study import Study
+from fedinla.wire import limits
+from fedinla.wire.certificates import Identity, Role
+from fedinla.wire.methods import check_method
+from fedinla.wire.v1 import federation_pb2 as pb
+from fedinla_server.store.members import Member
+from fedinla_server.store.studies import Studies
+
+
+def admit(submitted: pb.Proposal, analyst: Identity, members: Mapping[str, Member], store: Studies) -> pb.Proposal:
+    """The proposal as the sites will see it."""
+    limits.check_study_id(submitted.id)
+    limits.check_limit(len(submitted.study.encode()), limits.STUDY_BYTES, "bytes in the study")
+    limits.check_limit(len(submitted.sites), limits.SITES, "sites in the study")
+    check_method(submitted.method)
+    Study.from_json(submitted.study)
+    if submitted.updates:
+        _check_update(submitted, analyst, store)
+    sites = {n: m for n, m in members.items() if m.role == Role.SITE and m.standing in ("active", "invited")}
+    for name in submitted.sites:
+        if name not in sites:
+            raise InputError(f"The consortium has no site {name[:80]!r}.{suggest(name, sites)}")
+    candidates = {name: sites[name] for name in submitted.sites} or sites
+    data = limits.check_name(submitted.data or _only_data(candidates), "data set")
+    chosen = sorted(set(submitted.sites)) or _offering(data, sites)
+    limits.check_limit(len(chosen), limits.SITES, "sites in the study")
+    return pb.Proposal(
+        id=submitted.id,
+        study=submitted.study,
+        method=submitted.method,
+        data=data,
+        sites=chosen,
+        unmasked=submitted.unmasked or len(chosen) == 1,
+        updates=submitted.updates,
+        analyst=analyst.name,
+    )
+
+
+def _on_offer(sites: Mapping[str, Member]) -> list[str]:
+    return sorted({data for site in sites.values() for data in site.data})
+
+
+def _only_data(sites: Mapping[str, Member]) -> str:
+    offered = _on_offer(sites)
+    if not offered:
+        raise InputError("No site offers a data set yet. Wait for `fedinla site serve`, or give --data and --site.")
+    if len(offered) > 1:
+        raise InputError(f"The sites offer several data sets: {', '.join(offered)}. Choose one with --data.")
+    return offered[0]
+
+
+def _offering(data: str, sites: Mapping[str, Member]) -> list[str]:
+    chosen = sorted(name for name, site in sites.items() if data in site.data)
+    if not chosen:
+        offered = _on_offer(sites)
+        known = suggest(data, offered) or f" On offer: {', '.join(offered) or 'nothing'}."
+        raise InputError(f"No site offers a data set '{data}'.{known}")
+    return chosen
+
+
+def _check_update(submitted: pb.Proposal, analyst: Identity, store: Studies) -> None:
+    store.check_access(submitted.updates, analyst)
+    earlier = store.status(submitted.updates)
+    if earlier.state != pb.STATE_FINISHED or earlier.method != "recursive" or submitted.method != "recursive":
+        raise InputError(
+            f"Study {earlier.id} cannot be updated. An update continues a finished study, and both use "
+            "--method recursive."
+        )

@@ -1,0 +1,51 @@
+"""Prometheus metrics. They are plain HTTP, so they hold counts only: no names and no results."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from fedinla.errors import InputError
+from fedinla.wire.addresses import Address
+from fedinla.wire.daemons import log
+from fedinla.wire.v1 import federation_pb2 as pb
+from fedinla_server.docket import Docket
+
+
+class _DocketCollector(Collector):
+    def __init__(self, docket: Docket) -> None:
+        self._docket = docket
+
+    def collect(self) -> Iterator[Metric]:
+        docket, counts = self._docket, self._docket.store.counts_by_state()
+        studies = GaugeMetricFamily("fedinla_studies", "Studies in the store.", labels=["state"])
+        for name, state in pb.State.items()[1:]:
+            studies.add_metric([name.removeprefix("STATE_").lower()], counts.get(state, 0))
+        yield studies
+        paused = sum(bool(run.trouble) for run in docket.runs().values())
+        yield GaugeMetricFamily("fedinla_studies_paused", "Studies that wait for room on the disk.", paused)
+        connected = len(docket.around.presence.connected())
+        yield GaugeMetricFamily("fedinla_sites_connected", "Sites with an open connection.", connected)
+        work = docket.work()
+        yield CounterMetricFamily("fedinla_rounds", "Rounds finished or replayed.", work["rounds"])
+        yield CounterMetricFamily("fedinla_request_bytes", "Bytes to sites in those rounds.", work["requests"])
+        yield CounterMetricFamily("fedinla_answer_bytes", "Bytes from sites in those rounds.", work["answers"])
+
+
+@contextmanager
+def exporting(docket: Docket, bind: Address) -> Iterator[None]:
+    registry = CollectorRegistry()
+    registry.register(_DocketCollector(docket))
+    ProcessCollector(registry=registry)
+    try:
+        server, _ = start_http_server(bind.port, bind.host, registry)
+    except OSError as error:
+        raise InputError(f"Cannot serve metrics on {bind}: {error.strerror}. Choose another --metrics.") from None
+    log("serving metrics", bind=Address(bind.host, server.server_port))
+    with server:
+        try:
+            yield
+        finally:
+            server.shutdown()

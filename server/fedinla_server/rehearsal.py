@@ -1,0 +1,46 @@
+"""The coordinator of `fedinla rehearse`: the real one, in a throwaway home, on loopback.
+
+It reads one line of JSON, {"home": folder, "members": {name: role}}, and prints {name: invitation}. It serves until its
+input ends, so it cannot outlive the command that started it. It is told nothing about any data.
+"""
+
+import json
+import logging
+import sys
+from dataclasses import replace
+from datetime import timedelta
+from pathlib import Path
+
+from fedinla.errors import FedinlaError
+from fedinla.linalg import reuse_freed_memory
+from fedinla.wire.addresses import Address
+from fedinla.wire.certificates import Role
+from fedinla.wire.daemons import log_to_stderr
+from fedinla_server.coordinator import serving
+from fedinla_server.fitting import fit
+from fedinla_server.home import Home
+from fedinla_server.settings import Settings
+
+
+def main() -> None:
+    if not (line := sys.stdin.readline()):
+        return
+    order = json.loads(line)
+    log_to_stderr(logging.ERROR)
+    reuse_freed_memory()
+    loopback = Address("127.0.0.1", 0)
+    home = Home.create(Path(order["home"]), loopback)
+    with serving(home, loopback, Settings(), fit) as coordinator:
+        home = replace(home, advertise=replace(loopback, port=coordinator.port))
+        invitations = {
+            name: home.invite(name, Role(role), timedelta(hours=1)) for name, role in order["members"].items()
+        }
+        print(json.dumps({name: invitation.encode() for name, invitation in invitations.items()}), flush=True)
+        sys.stdin.read()
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except FedinlaError as error:
+        sys.exit(str(error))

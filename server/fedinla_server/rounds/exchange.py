@@ -1,0 +1,197 @@
+"""Where a study's thread, which asks, meets the sites' streams, which answer."""
+
+import os
+import threading
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from queue import SimpleQueue
+
+from fedinla.errors import FedinlaError
+from fedinla.sites import Request, Summary
+from fedinla.wire.codec import MalformedError, encode_question
+from fedinla.wire.masking import MaskedSum
+from fedinla.wire.v1 import federation_pb2 as pb
+from fedinla_server.rounds.plain_sum import NotFiniteError, PlainSum
+from fedinla_server.store.rounds import Round
+
+# Raises if the sites have kept the study waiting too long since the given monotonic time.
+Patience = Callable[[Collection[str], float], None]
+
+_DEADLINE_CHECK_SECONDS = 0.25
+# After one site fails, the others get this long to fail too, so that the analyst hears of all at once.
+_GRACE_SECONDS = 2.0
+_FAILURES_TOLD = 5
+
+
+class StoppedError(Exception):
+    """The study was cancelled or the coordinator is shutting down. Its thread has nothing left to do."""
+
+
+@dataclass
+class Attempt:
+    """One asking of one round. `roster` is empty without masks."""
+
+    request: Request
+    question: pb.Question
+    roster: Mapping[str, bytes]
+    total: MaskedSum | PlainSum
+    sent: dict[str, int] = field(default_factory=dict)
+    labels: Summary = field(default_factory=Summary)
+
+
+class Seat:
+    """One stream of one site."""
+
+    def __init__(self, site: str, mask_offer: bytes) -> None:
+        self.site = site
+        self.mask_offer = mask_offer
+        self._bell: SimpleQueue[bool] = SimpleQueue()
+
+    def ring(self) -> None:
+        self._bell.put(True)
+
+    def close(self) -> None:
+        self._bell.put(False)
+
+    def wait(self) -> bool:
+        """False once the seat is closed."""
+        return self._bell.get()
+
+
+class Exchange:
+    """An answer counts only if it is to the open attempt, from the site's newest stream, and the site's first."""
+
+    def __init__(self, sites: Sequence[str], masked: bool, scratch: Path) -> None:
+        self.sites = tuple(sites)
+        self.masked = masked
+        self._scratch = scratch
+        self._changed = threading.Condition()
+        self._seats: dict[str, Seat] = {}
+        self._accepted: set[str] = set()
+        self._attempt: Attempt | None = None
+        self._awaited: Callable[[], Collection[str]] = tuple
+        self._failures: dict[str, FedinlaError] = {}
+        self._stopped = False
+
+    def await_acceptance(self, patience: Patience) -> None:
+        with self._changed:
+            self._wait(lambda: set(self.sites) - self._accepted, patience, time.monotonic())
+
+    def gather(self, number: int, request: Request, patience: Patience) -> Round:
+        """Asks every site, as often as changing keys make necessary."""
+        since = time.monotonic()
+        with self._changed:
+            try:
+                while True:
+                    self._wait(lambda: set(self.sites) - set(self._seats), patience, since)
+                    attempt = self._open(number, request)
+                    self._wait(self._unanswered, patience, since)
+                    if self._attempt is attempt:
+                        break
+            finally:
+                self._attempt = None
+        return Round(Summary(attempt.total.total(), attempt.labels.labels), dict(sorted(attempt.sent.items())))
+
+    def awaited(self) -> list[str]:
+        with self._changed:
+            return sorted(self._awaited())
+
+    def accept(self, site: str) -> None:
+        with self._changed:
+            self._accepted.add(site)
+            self._changed.notify()
+
+    def fail(self, site: str, error: FedinlaError) -> None:
+        with self._changed:
+            self._failures.setdefault(site, error)
+            self._changed.notify()
+
+    def stop(self) -> None:
+        with self._changed:
+            self._stopped = True
+            for seat in self._seats.values():
+                seat.close()
+            self._changed.notify()
+
+    def sit(self, site: str, mask_offer: bytes) -> Seat:
+        seat = Seat(site, mask_offer)
+        with self._changed:
+            if site in self._seats:
+                self._seats[site].close()
+            self._seats[site] = seat
+            if self._attempt and self.masked and site in self._unanswered():
+                # A site with a new key cannot cancel the masks that its peers made for its old one.
+                self._attempt = self._attempt if self._attempt.roster[site] == mask_offer else None
+            (seat.close if self._stopped else seat.ring)()
+            self._changed.notify()
+        return seat
+
+    def attempts(self, seat: Seat) -> Iterator[Attempt]:
+        """What the seat has to answer, until it is closed."""
+        while seat.wait():
+            with self._changed:
+                attempt = self._attempt
+                if attempt is None or not self._counts(seat, attempt):
+                    continue
+            yield attempt
+
+    def add(self, seat: Seat, attempt: Attempt, offset: int, data: bytes) -> None:
+        with self._changed:
+            if self._counts(seat, attempt):
+                try:
+                    attempt.total.add(seat.site, data, offset)
+                except NotFiniteError as error:
+                    self.fail(error.site, MalformedError(error.message))
+
+    def complete(self, seat: Seat, attempt: Attempt, labels: Mapping[str, frozenset[str]], size: int) -> None:
+        with self._changed:
+            if self._counts(seat, attempt):
+                attempt.sent[seat.site] = size
+                attempt.labels += Summary(labels=labels)
+                if self._failures or len(attempt.sent) == len(self.sites):
+                    self._changed.notify()
+
+    def _counts(self, seat: Seat, attempt: Attempt) -> bool:
+        return attempt is self._attempt and seat is self._seats[seat.site] and seat.site not in attempt.sent
+
+    def _unanswered(self) -> set[str]:
+        return set(self.sites) - set(self._attempt.sent) if self._attempt else set()
+
+    def _open(self, number: int, request: Request) -> Attempt:
+        question = encode_question(request)
+        question.round, question.attempt = number, os.urandom(16)
+        roster = {site: seat.mask_offer for site, seat in self._seats.items() if self.masked}
+        total = MaskedSum(request, self.sites) if self.masked else PlainSum(request, self.sites, self._scratch)
+        self._attempt = Attempt(request, question, roster, total)
+        for seat in self._seats.values():
+            seat.ring()
+        return self._attempt
+
+    def _wait(self, awaited: Callable[[], Collection[str]], patience: Patience, since: float) -> None:
+        self._awaited = awaited
+        try:
+            while awaited() and not self._failures and not self._stopped:
+                patience(awaited(), since)
+                self._changed.wait(_DEADLINE_CHECK_SECONDS)
+            if self._failures:
+                self._changed.wait_for(lambda: self._stopped or set(awaited()) <= set(self._failures), _GRACE_SECONDS)
+            if self._stopped:
+                raise StoppedError
+            if self._failures:
+                raise _joint_failure(self._failures)
+        finally:
+            self._awaited = tuple
+
+
+def _joint_failure(failures: Mapping[str, FedinlaError]) -> FedinlaError:
+    """Of the first site's class. Names come from certificates, so no site can put the blame on another."""
+    sites = sorted(failures)
+    lines = [
+        message if (message := failures[site].message).startswith(f"Site '{site}'") else f"Site '{site}': {message}"
+        for site in sites[:_FAILURES_TOLD]
+    ]
+    if others := sites[_FAILURES_TOLD:]:
+        lines.append(f"These sites stopped the study too: {', '.join(others)}.")
+    return type(failures[sites[0]])("\n".join(lines))

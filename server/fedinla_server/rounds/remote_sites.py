@@ -1,0 +1,59 @@
+"""`Sites` for the inference methods. After a restart they run again from the top, and stored rounds answer at once."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable
+
+from fedinla.sites import Request, Summary, Traffic
+from fedinla.wire.codec import FLOAT, encode_question
+from fedinla.wire.daemons import log
+from fedinla.wire.masking import request_digest
+from fedinla_server.rounds.exchange import Exchange, Patience
+from fedinla_server.store.rounds import Round, Rounds
+
+
+class RemoteSites:
+    """Traffic counts each round once, as it goes over an undisturbed stream, so faults do not change it.
+
+    `persist` runs a write to the store, and may wait for room on the disk.
+    """
+
+    def __init__(
+        self, exchange: Exchange, stored: Rounds, patience: Patience, persist: Callable[[Callable[[], None]], None]
+    ) -> None:
+        self._exchange = exchange
+        self._stored = stored
+        self._patience = patience
+        self._persist = persist
+        self._replayable = stored.digests()
+        self._plan = ""
+        nothing = dict.fromkeys(exchange.sites, 0)
+        self.traffic = Traffic(0, nothing, nothing, exchange.masked)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._exchange.sites
+
+    def ask(self, request: Request) -> Summary:
+        number, digest = self.traffic.rounds + 1, request_digest(request)
+        if self._replayable[number - 1 : number] == [digest]:
+            finished = self._stored.read(number, request)
+        else:
+            if len(self._replayable) >= number:
+                # Another release or another BLAS asks slightly different questions. Stored answers do not fit them.
+                log("replay diverged", logging.WARNING, study=self._stored.study, round=number)
+            self._replayable = []
+            finished = self._exchange.gather(number, request, self._patience)
+            self._persist(lambda: self._stored.write(number, digest, finished))
+            log("round finished", logging.DEBUG, study=self._stored.study, round=number, kind=request.kind)
+        self._count(request, finished)
+        return finished.total
+
+    def _count(self, request: Request, finished: Round) -> None:
+        size = encode_question(request).ByteSize() + FLOAT.itemsize * sum(a.size for a in request.arrays.values())
+        if request.plan != self._plan:
+            self._plan, size = request.plan, size + len(request.plan.encode())
+        sent = Counter(self.traffic.sent)
+        sent.update(finished.sent)
+        received = {site: before + size for site, before in self.traffic.received.items()}
+        self.traffic = Traffic(self.traffic.rounds + 1, dict(sent), received, self._exchange.masked)

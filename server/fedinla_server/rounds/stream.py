@@ -1,0 +1,49 @@
+"""The coordinator's end of one Work stream."""
+
+from collections.abc import Iterator, Mapping
+
+from fedinla.wire.codec import MalformedError, StreamEndedError, chunks, decode_labels, pack, read_chunks
+from fedinla.wire.limits import ANSWER_BYTES
+from fedinla.wire.v1 import federation_pb2 as pb
+from fedinla_server.rounds.exchange import Attempt, Exchange, Seat
+
+
+def converse(exchange: Exchange, seat: Seat, messages: Iterator[pb.FromSite]) -> Iterator[pb.ToSite]:
+    """Questions out and answers in, by turns. The plan and the roster are sent only when they change."""
+    plan = ""
+    roster: Mapping[str, bytes] = {}
+    for attempt in exchange.attempts(seat):
+        if attempt.roster != roster:
+            roster = attempt.roster
+            yield pb.ToSite(roster=pb.Roster(mask_offers=roster))
+        header = pb.ToSite(question=attempt.question)
+        if attempt.request.plan != plan:
+            header.question.plan = plan = attempt.request.plan
+        yield header
+        for data in chunks(pack(attempt.request.arrays)):
+            yield pb.ToSite(chunk=data)
+        _take_answer(exchange, seat, attempt, messages)
+
+
+def _take_answer(exchange: Exchange, seat: Seat, attempt: Attempt, messages: Iterator[pb.FromSite]) -> None:
+    while (answer := _next_answer(messages)).attempt != attempt.question.attempt:
+        for _ in read_chunks(messages, answer.size):
+            pass  # Late, repeated or stale.
+    if answer.size != attempt.total.size:
+        raise MalformedError(
+            f"An answer has {answer.size:,} bytes where the question calls for {attempt.total.size:,}."
+        )
+    for offset, data in read_chunks(messages, answer.size):
+        exchange.add(seat, attempt, offset, data)
+    exchange.complete(seat, attempt, decode_labels(answer), answer.ByteSize() + answer.size)
+
+
+def _next_answer(messages: Iterator[pb.FromSite]) -> pb.Answer:
+    message = next(messages, None)
+    if message is None:
+        raise StreamEndedError
+    if not message.HasField("answer"):
+        raise MalformedError("A message came where an answer was due.")
+    if message.answer.size > 4 * ANSWER_BYTES:
+        raise MalformedError(f"An answer announces {message.answer.size:,} bytes, which is over the limit.")
+    return message.answer

@@ -1,0 +1,162 @@
+"""One open study, from waiting for the sites' consent to storing its outcome."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import partial
+
+from fedinla.errors import FedinlaError
+from fedinla.sites import Sites, Traffic
+from fedinla.wire.daemons import log
+from fedinla.wire.failures import to_failure
+from fedinla.wire.limits import RESULT_BYTES, check_limit
+from fedinla.wire.v1 import federation_pb2 as pb
+from fedinla_server.home import Home
+from fedinla_server.presence import Presence
+from fedinla_server.rounds.exchange import Exchange, StoppedError
+from fedinla_server.rounds.remote_sites import RemoteSites
+from fedinla_server.settings import Settings, in_words
+from fedinla_server.store.database import StorageError
+from fedinla_server.store.rounds import Rounds
+from fedinla_server.store.studies import Studies
+
+Fit = Callable[[pb.Proposal, Sites, Callable[[str], None], bytes], bytes]
+
+_DISK_RETRY_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What all the studies of a coordinator share."""
+
+    home: Home
+    settings: Settings
+    presence: Presence
+    fit: Fit
+
+    @property
+    def store(self) -> Studies:
+        return Studies(self.home.database)
+
+
+class Run:
+    def __init__(self, proposal: pb.Proposal, surroundings: Surroundings) -> None:
+        self.proposal = proposal
+        self.exchange = Exchange(proposal.sites, not proposal.unmasked, surroundings.home.folder)
+        self.progress: list[str] = []
+        self.trouble = ""
+        self.over = threading.Event()
+        self._around = surroundings
+        self._news = threading.Condition()
+        patience = partial(self._check_deadlines, surroundings.settings.answer_deadline, "has not answered")
+        stored = Rounds(surroundings.home.database, proposal.id)
+        self._sites = RemoteSites(self.exchange, stored, patience, self._persist)
+
+    @property
+    def traffic(self) -> Traffic:
+        return self._sites.traffic
+
+    def start(self) -> None:
+        threading.Thread(target=self._conduct, name=f"study {self.proposal.id}", daemon=True).start()
+
+    def end(self, state: "pb.State.ValueType", failure: pb.Failure, result: bytes = b"") -> None:
+        self._around.store.end(self.proposal.id, state, self.traffic.rounds, failure, result)
+        if not self.over.is_set():
+            log("study ended", study=self.proposal.id, state=pb.State.Name(state), cause=failure.message)
+        self.suspend()
+        self._around.presence.ring(self.proposal.sites)
+
+    def suspend(self) -> None:
+        """Stops work and leaves the store as it is."""
+        self.over.set()
+        self.exchange.stop()
+        with self._news:
+            self._news.notify_all()
+
+    def await_news(self, lines_seen: int, seconds: float) -> None:
+        with self._news:
+            self._news.wait_for(lambda: self.over.is_set() or len(self.progress) > lines_seen, seconds)
+
+    def waits(self, state: int) -> dict[str, str]:
+        """Whom the study waits for, and why."""
+        awaited, connected = self.exchange.awaited(), self._around.presence.connected()
+        members = self._around.home.members.all() if set(awaited) - connected else {}
+        stances = self._around.store.stances(self.proposal.id)
+
+        def reason(site: str) -> str:
+            if site not in connected:
+                return "it is not connected" if members[site].fingerprint else "it has not joined"
+            if stances[site] == pb.Position.STANCE_DECIDING:
+                return "its steward has not approved the study"
+            return "it is computing its answer" if state == pb.STATE_RUNNING else "it is checking the study"
+
+        return {site: reason(site) for site in awaited}
+
+    def _conduct(self) -> None:
+        try:
+            try:
+                outcome = partial(self.end, pb.STATE_FINISHED, pb.Failure(), self._compute())
+            except StoppedError:
+                raise
+            except FedinlaError as error:
+                outcome = partial(self.end, pb.STATE_FAILED, to_failure(error))
+            except Exception as error:
+                if self.over.is_set():
+                    return
+                log("study crashed", logging.ERROR, study=self.proposal.id)
+                cause = f"The coordinator failed with {type(error).__name__}. Its log has the details."
+                outcome = partial(self.end, pb.STATE_FAILED, pb.Failure(message=cause))
+            self._persist(outcome)
+        except StoppedError:
+            pass
+
+    def _compute(self) -> bytes:
+        store, study = self._around.store, self.proposal.id
+        if store.status(study).state == pb.STATE_PROPOSED:
+            deadline = self._around.settings.approval_deadline
+            self.exchange.await_acceptance(partial(self._check_deadlines, deadline, "has not accepted the study"))
+            self._persist(lambda: store.start(study))
+            self._around.presence.ring(self.proposal.sites)
+        log("study running", study=study)
+        previous = store.result(self.proposal.updates) if self.proposal.updates else b""
+        result = self._around.fit(self.proposal, self._sites, self._tell, previous)
+        check_limit(len(result), RESULT_BYTES, "bytes in the result")
+        return result
+
+    def _tell(self, line: str) -> None:
+        if self.over.is_set():
+            raise StoppedError
+        with self._news:
+            self.progress.append(line)
+            self._news.notify_all()
+
+    def _persist(self, write: Callable[[], None]) -> None:
+        """A full disk pauses the study. It goes on by itself once there is room."""
+        while not self.over.is_set():
+            try:
+                write()
+            except StorageError as error:
+                if not self.trouble:
+                    log("study paused", logging.WARNING, study=self.proposal.id, cause=error.message)
+                self.trouble = error.message
+                self.over.wait(_DISK_RETRY_SECONDS)
+            else:
+                self.trouble = ""
+                return
+        raise StoppedError
+
+    def _check_deadlines(self, deadline: timedelta, fault: str, awaited: Collection[str], since: float) -> None:
+        away = self._around.settings.away_deadline
+        gone = [site for site in awaited if self._around.presence.seconds_away(site, since) > away.total_seconds()]
+        if gone:
+            raise _overdue(gone, f"has stayed away for {in_words(away)}")
+        if time.monotonic() - since > deadline.total_seconds():
+            raise _overdue(awaited, f"{fault} in {in_words(deadline)}")
+
+
+def _overdue(sites: Collection[str], fault: str) -> FedinlaError:
+    causes = " ".join(f"Site '{site}' {fault}." for site in sorted(sites))
+    return FedinlaError(f"{causes} No site is ever left out: submit the study again when all are ready, or with fewer.")

@@ -1,0 +1,1 @@
+"""The three gRPC services. The gatekeeper has checked the caller and its role before any of them runs."""

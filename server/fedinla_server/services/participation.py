@@ -1,0 +1,80 @@
+"""What sites call."""
+
+from collections.abc import Iterator
+
+import grpc
+
+from fedinla.errors import InputError
+from fedinla.wire import limits
+from fedinla.wire.codec import MalformedError, StreamEndedError
+from fedinla.wire.daemons import log
+from fedinla.wire.failures import ENDED, from_failure
+from fedinla.wire.v1 import federation_pb2 as pb
+from fedinla.wire.v1.federation_pb2_grpc import ParticipationServicer
+from fedinla_server.docket import Docket
+from fedinla_server.gatekeeper import caller
+from fedinla_server.rounds.stream import converse
+from fedinla_server.store.database import StorageError
+
+
+class ParticipationService(ParticipationServicer):
+    def __init__(self, docket: Docket) -> None:
+        self._docket = docket
+        self._store = docket.store
+
+    def Attend(self, request: pb.Offer, context: grpc.ServicerContext) -> Iterator[pb.Agenda]:
+        site = caller(context).name
+        limits.check_limit(len(request.data), limits.DATA_SETS, "data sets on offer")
+        self._docket.around.home.members.offer(site, [limits.check_name(name, "data set") for name in request.data])
+        log("site connected", member=site)
+        try:
+            with self._docket.around.presence.attending(site) as bell:
+                context.add_callback(bell.set)
+                while context.is_active():
+                    yield self._store.agenda(site)
+                    bell.wait()
+                    bell.clear()
+        finally:
+            log("site disconnected", member=site)
+
+    def Report(self, request: pb.Position, context: grpc.ServicerContext) -> pb.Empty:
+        site = caller(context)
+        self._store.check_access(request.id, site)
+        run = self._docket.runs().get(request.id)
+        if request.stance == pb.Position.STANCE_CLOSED:
+            if self._store.status(request.id).state not in ENDED:
+                raise InputError(f"Study {request.id} has not ended, so it cannot be closed.")
+            self._store.set_stance(request.id, site.name, request.stance)
+        elif run and request.stance == pb.Position.STANCE_FAILED:
+            run.exchange.fail(site.name, from_failure(request.failure))
+        elif run and request.stance in (pb.Position.STANCE_DECIDING, pb.Position.STANCE_ACCEPTED):
+            self._store.set_stance(request.id, site.name, request.stance)
+            if request.stance == pb.Position.STANCE_ACCEPTED:
+                run.exchange.accept(site.name)
+        return pb.Empty()
+
+    def Work(self, request_iterator: Iterator[pb.FromSite], context: grpc.ServicerContext) -> Iterator[pb.ToSite]:
+        site, claim = caller(context), next(request_iterator, pb.FromSite()).seat
+        self._store.check_access(claim.id, site)
+        if not (run := self._docket.runs().get(claim.id)):
+            return
+        try:
+            self._check(claim, site.name)
+            seat = run.exchange.sit(site.name, claim.mask_offer)
+            context.add_callback(seat.close)
+            if context.is_active():
+                yield from converse(run.exchange, seat, request_iterator)
+        except StreamEndedError:
+            return
+        except StorageError as error:
+            run.trouble = error.message
+            raise
+        except InputError as error:
+            run.exchange.fail(site.name, error)
+            raise
+
+    def _check(self, claim: pb.Seat, site: str) -> None:
+        if len(claim.mask_offer) > limits.MASK_OFFER_BYTES or len(claim.data_tag) > 64:
+            raise MalformedError("A masking key or a data tag is over the size limit.")
+        if self._store.first_data_tag(claim.id, site, claim.data_tag) != claim.data_tag:
+            raise InputError("Its data changed during the study. Submit the study again.")

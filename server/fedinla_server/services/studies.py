@@ -1,0 +1,59 @@
+"""Submitting, following and fetching studies."""
+
+from collections.abc import Iterator
+
+import grpc
+
+from fedinla.wire.codec import chunks
+from fedinla.wire.failures import ENDED, UnavailableError
+from fedinla.wire.v1 import federation_pb2 as pb
+from fedinla.wire.v1.federation_pb2_grpc import StudiesServicer
+from fedinla_server.docket import Docket
+from fedinla_server.gatekeeper import caller
+
+# Progress and the end of a study are told at once. Otherwise the status is repeated this often.
+_REFRESH_SECONDS = 1.0
+
+
+class StudiesService(StudiesServicer):
+    def __init__(self, docket: Docket) -> None:
+        self._docket = docket
+        self._store = docket.store
+
+    def Submit(self, request: pb.Proposal, context: grpc.ServicerContext) -> pb.Status:
+        self._docket.submit(request, caller(context))
+        return self._docket.status(request.id)
+
+    def Cancel(self, request: pb.StudyId, context: grpc.ServicerContext) -> pb.Status:
+        study = self._own(request, context)
+        self._docket.cancel(study, f"Analyst '{caller(context).name}' cancelled the study.")
+        return self._docket.status(study)
+
+    def List(self, request: pb.Empty, context: grpc.ServicerContext) -> pb.Statuses:
+        return pb.Statuses(studies=map(self._docket.status, self._store.ids_of(caller(context))))
+
+    def Watch(self, request: pb.StudyId, context: grpc.ServicerContext) -> Iterator[pb.Status]:
+        study = self._own(request, context)
+        run, lines = self._docket.runs().get(study), 0
+        while context.is_active():
+            over = not run or run.over.is_set()
+            status = self._docket.status(study)
+            status.progress.extend(run.progress[lines:] if run else [])
+            lines += len(status.progress)
+            yield status
+            if status.state in ENDED:
+                return
+            if over or not run:
+                raise UnavailableError("The coordinator is shutting down. The study resumes when it is back.")
+            run.await_news(lines, _REFRESH_SECONDS)
+
+    def GetProposal(self, request: pb.StudyId, context: grpc.ServicerContext) -> pb.Proposal:
+        return self._store.proposal(self._own(request, context))
+
+    def GetResult(self, request: pb.StudyId, context: grpc.ServicerContext) -> Iterator[pb.Chunk]:
+        for data in chunks([self._store.result(self._own(request, context))]):
+            yield pb.Chunk(data=data)
+
+    def _own(self, request: pb.StudyId, context: grpc.ServicerContext) -> str:
+        self._store.check_access(request.id, caller(context))
+        return request.id

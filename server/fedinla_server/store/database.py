@@ -1,0 +1,131 @@
+"""The SQLite file: its schema, its version and its transactions."""
+
+import sqlite3
+import threading
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from fedinla.errors import InputError
+from fedinla.wire.failures import UnavailableError
+from fedinla.wire.files import write_private_file
+
+SCHEMA_VERSION = 1
+_SCHEMA = """
+PRAGMA page_size = 32768;
+PRAGMA auto_vacuum = FULL;
+PRAGMA journal_mode = WAL;
+BEGIN;
+CREATE TABLE members (
+    name TEXT PRIMARY KEY,
+    role TEXT NOT NULL,
+    ticket TEXT NOT NULL UNIQUE,          -- fingerprint of the invitation's key
+    attempts INTEGER NOT NULL DEFAULT 0,  -- at enrolment
+    fingerprint TEXT,                     -- of the member's own key, once it has joined
+    expires REAL NOT NULL,                -- the invitation, and later the newest certificate
+    revoked INTEGER NOT NULL DEFAULT 0,
+    data TEXT NOT NULL DEFAULT '[]'       -- JSON list of the data sets last offered
+);
+CREATE TABLE studies (
+    id TEXT PRIMARY KEY,
+    analyst TEXT NOT NULL,
+    method TEXT NOT NULL,
+    data TEXT NOT NULL,
+    submitted REAL NOT NULL,
+    state INTEGER NOT NULL,               -- fedinla.v1.State
+    rounds INTEGER NOT NULL DEFAULT 0,    -- set when the study ends
+    failure BLOB NOT NULL DEFAULT x''     -- fedinla.v1.Failure
+);
+CREATE TABLE proposals (study TEXT PRIMARY KEY REFERENCES studies, proposal BLOB NOT NULL);
+CREATE TABLE results (study TEXT PRIMARY KEY REFERENCES studies, result BLOB NOT NULL);
+CREATE TABLE participants (
+    study TEXT NOT NULL REFERENCES studies,
+    site TEXT NOT NULL,
+    stance INTEGER NOT NULL DEFAULT 0,    -- fedinla.v1.Position.Stance
+    data_tag BLOB,
+    PRIMARY KEY (study, site)
+);
+CREATE INDEX participants_by_site ON participants (site, stance);
+CREATE TABLE rounds (
+    study TEXT NOT NULL REFERENCES studies,
+    number INTEGER NOT NULL,
+    request BLOB NOT NULL,                -- digest
+    sent TEXT NOT NULL,                   -- JSON: bytes from each site
+    labels TEXT NOT NULL,                 -- JSON
+    total BLOB NOT NULL,                  -- the sum over sites; no site's own answer is ever stored
+    PRIMARY KEY (study, number)
+);
+PRAGMA user_version = 1;
+COMMIT;
+"""
+
+
+class StorageError(UnavailableError):
+    """The disk is full or failing. The transaction was rolled back, so the store is whole."""
+
+    @classmethod
+    def because(cls, cause: object) -> "StorageError":
+        return cls(f"The coordinator cannot use its disk ({cause}). Nothing is lost. Its operator must free space.")
+
+
+class Database:
+    """One connection for all threads. Other processes, such as `invite`, have their own."""
+
+    def __init__(self, path: Path) -> None:
+        self._lock = threading.RLock()
+        try:
+            self._connection = sqlite3.connect(
+                f"{path.resolve().as_uri()}?mode=rw", 30, isolation_level=None, check_same_thread=False, uri=True
+            )
+            (version,) = self._connection.execute("PRAGMA user_version").fetchone()
+        except sqlite3.Error as error:
+            raise InputError(f"{path} cannot be opened ({error}). Free space, or restore it from a backup.") from None
+        if version > SCHEMA_VERSION:
+            raise InputError(f"{path} was written by a newer fedinla (schema {version}). Upgrade to use it.")
+        if version < 1:
+            raise InputError(f"{path} is not a coordinator's store. Restore it from a backup.")
+        # A checkpoint waits for the disk, so take one every 64 MB and not in every round.
+        self._connection.executescript(
+            "PRAGMA foreign_keys = ON; PRAGMA secure_delete = FAST;"
+            "PRAGMA wal_autocheckpoint = 2048; PRAGMA journal_size_limit = 67108864;"
+        )
+
+    @classmethod
+    def create(cls, path: Path) -> "Database":
+        write_private_file(path, b"")
+        with _storage_errors(), closing(sqlite3.connect(path)) as connection:
+            connection.executescript(_SCHEMA)
+        return cls(path)
+
+    def query(self, statement: str, *values: object) -> list[Any]:
+        with self._lock, _storage_errors():
+            return self._connection.execute(statement, values).fetchall()
+
+    @contextmanager
+    def transaction(self, durable: bool = True) -> Iterator[sqlite3.Connection]:
+        """All or nothing. One that is not `durable` survives a killed process, but perhaps not a power cut."""
+        with self._lock, _storage_errors():
+            self._connection.execute("PRAGMA synchronous = FULL" if durable else "PRAGMA synchronous = NORMAL")
+            self._connection.execute("BEGIN IMMEDIATE")
+            with self._connection:
+                yield self._connection
+
+    def copy_to(self, path: Path) -> None:
+        write_private_file(path, b"")
+        with self._lock, _storage_errors(), closing(sqlite3.connect(path)) as copy:
+            self._connection.backup(copy)
+
+    def close(self) -> None:
+        with self._lock:
+            self._connection.close()
+
+
+@contextmanager
+def _storage_errors() -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.DatabaseError as error:
+        if isinstance(error, sqlite3.IntegrityError):
+            raise
+        raise StorageError.because(error) from error
