@@ -6,6 +6,9 @@ from dataclasses import replace
 from datetime import timedelta
 from queue import SimpleQueue
 
+import numpy as np
+
+from fedinla.fitting import fit_in_process
 from fedinla.results import result_from_bytes
 from fedinla.study import Study
 from fedinla.wire.addresses import Address
@@ -15,6 +18,7 @@ from fedinla_client.analyst import Analyst, check_finished, propose
 from fedinla_client.member import Member
 from fedinla_client.policy import Policy
 from fedinla_client.site import daemon
+from fedinla_client.site.local_study import LocalStudy
 from fedinla_client.site.offering import Offering
 from fedinla_server import fitting
 from fedinla_server.coordinator import serving
@@ -33,7 +37,7 @@ class Consortium(ExitStack):
         super().__init__()
         self.folder = folder
         self.members = {}
-        self._borrowers = {}
+        self._borrowers, self._daemons = {}, {}
         home = Home.create(folder / "hub", LOOPBACK)
         self.callback(home.database.close)
         self.coordinator = self.enter_context(serving(home, LOOPBACK, Settings(**settings), self._fit))
@@ -52,10 +56,15 @@ class Consortium(ExitStack):
             offering = Offering({"rows": file}, policy or Policy.unrestricted(), member.home / "results")
             thread = threading.Thread(target=daemon.serve, args=(member, offering, stop))
             thread.start()
-            self.callback(thread.join)
-            self.callback(stop.set)
+            self._daemons[name] = stop, thread
+            self.callback(self.stop_site, name)
         until(lambda: set(files) <= self.coordinator.docket.around.presence.connected())
         return self
+
+    def stop_site(self, name):
+        stop, thread = self._daemons[name]
+        stop.set()
+        thread.join()
 
     def submit(self, study=QUICK, sites=(), method="exact", **options):
         return self.analyst.submit(propose(study.to_json(), method, "rows", sites, **options)).id
@@ -89,3 +98,19 @@ class Consortium(ExitStack):
         lent.put(sites)
         returned.wait()
         return b""
+
+
+def assert_same_posterior(result, reference, sds=1e-6):
+    for part in ("fixed", "hyper"):
+        got, wanted = getattr(result, part), getattr(reference, part)
+        assert got.names == wanted.names
+        assert np.all(np.abs(got.values - wanted.values) <= sds * wanted.values[:, 1:2])
+
+
+def fit_locally(study, files=FILES, method="exact", previous=None):
+    return fit_in_process(study, files, method, lambda line: None, previous)[0]
+
+
+def answer_with(monkeypatch, answer):
+    """Puts `answer(site_name, request) -> Summary` in place of the statistics at every site."""
+    monkeypatch.setattr(LocalStudy, "answer", lambda local, request: answer(local._name, request))

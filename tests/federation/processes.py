@@ -38,7 +38,7 @@ class Command:
         self._out.touch()
         self._err.touch()
         arguments = [*map(str, words)], os.fspath(cwd), env or {}, self._out, self._err
-        self._process = _CONTEXT.Process(target=_become, args=arguments)
+        self._process = _CONTEXT.Process(target=_become, args=arguments, daemon=True)
         self._process.start()
         self.pid = self._process.pid
 
@@ -107,6 +107,7 @@ def free_port():
 
 
 def _become(words, cwd, env, out, err):
+    multiprocessing.current_process().daemon = False  # `rehearse` has children of its own.
     os.chdir(cwd)
     os.environ.update(env)
     for descriptor, path in ((1, out), (2, err)):

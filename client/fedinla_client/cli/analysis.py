@@ -1,7 +1,6 @@
 """An analyst's commands: submit, status, result and cancel."""
 
 import json
-import sys
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -58,7 +57,7 @@ def submit(
     from fedinla.results import check_destination
     from fedinla.study import Study
     from fedinla.wire.certificates import Role
-    from fedinla_client.analyst import Analyst, propose
+    from fedinla_client.analyst import Analyst, propose, warn
     from fedinla_client.policy import Proposal
 
     member, model = load_member(home).acting_as(Role.ANALYST), Study.read(study)
@@ -70,8 +69,7 @@ def submit(
     analyst = Analyst(member)
     submitted = analyst.submit(propose(model.to_json(), method, data, site or (), unmasked, update))
     sites, masked = tuple(submitted.sites), not unmasked and len(submitted.sites) > 1
-    for warning in Proposal(submitted.id, model, method, sites, member.identity.name, submitted.data, masked).warnings:
-        print(f"warning: {console.printable(warning)}", file=sys.stderr)
+    warn(Proposal(submitted.id, model, method, sites, member.identity.name, submitted.data, masked))
     console.progress_printer(quiet)(f"Submitted study {submitted.id} on '{submitted.data}' to {', '.join(sites)}.")
     if out:
         _deliver(analyst, _wait(analyst, submitted.id, quiet), out, no_report, as_json)

@@ -10,7 +10,7 @@ from fedinla.wire import limits
 from fedinla.wire.certificates import Role
 from fedinla.wire.invitation import Invitation
 from fedinla.wire.v1 import federation_pb2 as pb
-from fedinla_client.analyst import Analyst, check_finished, propose
+from fedinla_client.analyst import Analyst, check_finished, propose, warn
 from fedinla_client.member import Member
 from fedinla_client.policy import Policy, Proposal, read_policy
 from fedinla_client.rehearsal.coordinator import CoordinatorProcess
@@ -42,8 +42,7 @@ def rehearse(
     names = tuple(sorted(files))
     limits.check_limit(len(names), limits.SITES, "sites")
     proposal = propose(study.to_json(), method, DATA, names)
-    for warning in Proposal(proposal.id, study, method, names, ANALYST, DATA, len(names) > 1).warnings:
-        progress(f"warning: {warning}")
+    warn(Proposal(proposal.id, study, method, names, ANALYST, DATA, len(names) > 1))
     roles = {ANALYST: Role.ANALYST, **dict.fromkeys(names, Role.SITE)}
     invitations = coordinator.invite(scratch / "coordinator", roles)
     folders = {name: StudyFolder(scratch / f"site-{number}", proposal.id) for number, name in enumerate(names)}

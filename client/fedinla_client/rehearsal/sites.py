@@ -1,12 +1,14 @@
 """A process for each site."""
 
 import gc
+import importlib
 import logging
 import multiprocessing
 import os
 import signal
 import sys
 import threading
+from contextlib import suppress
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -19,6 +21,14 @@ from fedinla_client.member import Member
 from fedinla_client.site.daemon import serve
 from fedinla_client.site.offering import Offering
 
+# Loaded on first use by their libraries, which would be once in every site.
+_LATE_IMPORTS = (
+    "grpc._channel",
+    "grpc.experimental",
+    "cryptography.hazmat.backends.openssl",
+    "multiprocessing.connection",
+)
+
 
 class SiteProcesses:
     """Forked where that is safe, so the libraries load once. Start them all before this process first uses gRPC."""
@@ -29,6 +39,9 @@ class SiteProcesses:
         self._processes: dict[str, multiprocessing.process.BaseProcess] = {}
 
     def __enter__(self) -> "SiteProcesses":
+        for module in _LATE_IMPORTS:
+            with suppress(ImportError):
+                importlib.import_module(module)
         gc.freeze()  # Or each child's first collection would copy every page that it shares.
         return self
 

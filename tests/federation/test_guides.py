@@ -1,0 +1,116 @@
+"""Runs every command in the operator's, the site's and the analyst's guides."""
+
+import json
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from fedinla.results import read_result
+from fedinla_client import demo
+from tests.federation.consortium import FILES, MIXED, assert_same_posterior, fit_locally
+from tests.federation.processes import Command, free_port, until
+
+DOCS = Path(__file__).parents[2] / "docs"
+SITES = dict(zip(("north", "south", "west"), FILES.values(), strict=True))
+LENIENT = "allow_own_answers = true\n"
+
+
+class Guides:
+    """Each person has a folder. Only addresses, names and ids differ from what the guides print."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.port = free_port()
+        texts = {guide: (DOCS / f"{guide}.md").read_text() for guide in ("operator", "site", "analyst")}
+        blocks = {guide: "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)) for guide, text in texts.items()}
+        self.lines = {(guide, line) for guide, block in blocks.items() for line in block.splitlines()}
+        self.unused = set(self.lines)
+        self.started = []
+
+    def start(self, person, pattern, **instead):
+        guide = {"operator": "operator", "ada": "analyst"}.get(person, "site")
+        ((_, line),) = found = {each for each in self.lines if each[0] == guide and re.search(pattern, each[1])}
+        self.unused -= found
+        line = re.sub(r"\S+:7443", f"127.0.0.1:{self.port}", line).replace(":9464", ":0").replace("192.0.2.10", "::1")
+        line = re.sub(r"\b[0-9a-f]{12}\b", instead.get("study", ""), line).replace(
+            " north ", f" {instead.get('name')} "
+        )
+        (self.folder / person).mkdir(exist_ok=True)
+        homes = {"HOME": str(self.folder / person), "FEDINLA_HOME": "", "FEDINLA_COORDINATOR_HOME": ""}
+        self.started.append(Command(*shlex.split(line), cwd=self.folder / person, env=homes))
+        return self.started[-1]
+
+    def run(self, person, pattern, **instead):
+        return self.start(person, pattern, **instead).wait().stdout
+
+    def give(self, person, name, text):
+        (self.folder / person).mkdir(exist_ok=True)
+        (self.folder / person / name).write_text(text)
+
+
+@pytest.fixture
+def guides(tmp_path):
+    guides = Guides(tmp_path)
+    yield guides
+    for command in guides.started:
+        command.kill()
+
+
+def test_a_consortium_runs_on_the_guides_commands(guides, tmp_path):
+    authority = guides.run("operator", " init").split()[-1]
+    guides.start("operator", " serve").await_event("serving")
+    assert guides.run("operator", " health") == "serving\n"
+    guides.give("ada", "invitation.txt", guides.run("operator", "role analyst"))
+    assert authority in guides.run("ada", " join")
+
+    guides.give("ada", "study.toml", demo.STUDY.read_text())
+    guides.give("ada", "policy.toml", "")
+    for name, file in SITES.items():
+        shutil.copy(file, tmp_path / "ada" / f"{name}.csv")
+    assert "uvb" in guides.run("ada", " rehearse")
+
+    for name, file in SITES.items():
+        guides.give(name, "invitation.txt", guides.run("operator", "role site", name=name))
+        guides.give(name, "deaths.csv", file.read_text())
+        guides.give(name, "deaths-2027.csv", file.read_text())
+        guides.give(name, "policy.toml", LENIENT + ("" if name == "north" else 'approval = "automatic"'))
+        fingerprint = re.search(r"Your fingerprint: +(\w+)", guides.run(name, " join"))[1]
+        guides.start(name, " serve").await_event("connected")
+        assert re.search(f"{name} +site +active .* melanoma.* {fingerprint}", guides.run("operator", " members"))
+
+    def next_waiting():
+        return until(lambda: re.findall(r"fedinla site approve (\w+)", guides.run("north", "approve$")))[0]
+
+    study = guides.run("ada", "submit .*melanoma$").strip()
+    assert next_waiting() == study
+    assert all(word in guides.run("north", "approve$") for word in ("ada", "south", "west", "uvb"))
+    until(lambda: "Waiting for north: its steward has not approved" in guides.run("ada", "status$"))
+    guides.run("north", r"approve \w+$", study=study)
+    assert "uvb" in guides.run("ada", " result", study=study)
+    assert_same_posterior(read_result(tmp_path / "ada" / "melanoma"), fit_locally(MIXED, SITES))
+    assert json.loads(guides.run("ada", "status .*json", study=study))["state"] == "finished"
+    until((tmp_path / "north" / ".fedinla" / "results" / study / "sites" / "north").exists)
+    assert re.search(f"{study} +finished", guides.run("north", " status"))
+
+    declined = guides.start("ada", "--out first")
+    guides.run("north", "--decline", study=next_waiting())
+    assert "Site 'north': Its steward has declined" in declined.wait(2).stderr
+    assert "cancelled" in guides.run("ada", " cancel", study=guides.run("ada", "submit .*melanoma$").strip())
+    until(lambda: "No study waits" in guides.run("north", "approve$"))
+
+    for pattern in ("--out first", "--update"):
+        submitted = guides.start("ada", pattern, study=study)
+        guides.run("north", r"approve \w+$", study=(study := next_waiting()))
+        submitted.wait()
+    first, second = (read_result(tmp_path / "ada" / name).fixed.values[1, 1] for name in ("first", "second"))
+    assert second < first
+
+    audit = guides.run("north", " audit")
+    assert all(word in audit for word in ("ada proposed", "steward", "intact"))
+    guides.run("operator", " backup")
+    guides.run("operator", " revoke")
+    assert re.search("north +site +revoked", guides.run("operator", " members"))
+    assert guides.unused == set()
