@@ -1,7 +1,7 @@
 """A first approximation q(θ): margins joined by a Gaussian copula, and its correction from evaluated points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,11 +16,24 @@ _SLICES = np.linspace(-5, 5, 21)
 
 
 @dataclass(frozen=True)
+class Bend:
+    """Adds `offsets` (m, d), interpolated at θ[index] between `knots` (m,), to components that have no bend."""
+
+    index: int
+    knots: Floats
+    offsets: Floats
+
+    def at(self, theta: Floats) -> Floats:
+        return np.column_stack([np.interp(theta[:, self.index], self.knots, column) for column in self.offsets.T])
+
+
+@dataclass(frozen=True)
 class Copula:
-    """θⱼ = margins[j].at_score(wⱼ), where w = root @ z for a standard normal z."""
+    """θⱼ = margins[j].at_score(wⱼ), where w = root @ z for a standard normal z; and then the `bends`, which keep volume."""
 
     margins: Sequence[Margin]
     correlation: Floats
+    bends: Sequence[Bend] = ()
 
     @cached_property
     def root(self) -> Floats:
@@ -29,16 +42,22 @@ class Copula:
 
     def theta(self, z: Floats) -> Floats:
         """(K, d) from (K, d)."""
-        return np.column_stack([m.at_score(w) for m, w in zip(self.margins, self.root @ z.T, strict=True)])
+        straight = np.column_stack([m.at_score(w) for m, w in zip(self.margins, self.root @ z.T, strict=True)])
+        return straight + sum(bend.at(straight) for bend in self.bends)
+
+    def straightened(self, theta: Floats) -> Floats:
+        return theta - sum(bend.at(theta) for bend in self.bends)
 
     def scores(self, theta: Floats) -> Floats:
-        return np.column_stack([m.score_of(values) for m, values in zip(self.margins, theta.T, strict=True)])
+        pairs = zip(self.margins, self.straightened(theta).T, strict=True)
+        return np.column_stack([margin.score_of(values) for margin, values in pairs])
 
     def z(self, theta: Floats) -> Floats:
         return np.asarray(np.linalg.solve(self.root, self.scores(theta).T).T, dtype=float)
 
     def log_density(self, theta: Floats) -> Floats:
-        margins = np.sum([m.log_density_at(values) for m, values in zip(self.margins, theta.T, strict=True)], axis=0)
+        pairs = zip(self.margins, self.straightened(theta).T, strict=True)
+        margins = np.sum([margin.log_density_at(values) for margin, values in pairs], axis=0)
         dependence = (self.scores(theta) ** 2 - self.z(theta) ** 2).sum(axis=1) - np.linalg.slogdet(self.correlation)[1]
         return margins + dependence / 2
 
@@ -87,7 +106,7 @@ class Interpolant:
 
     @cached_property
     def margins(self) -> list[Margin]:
-        """Each of q's margins times the mean of exp r over the slices on which that hyperparameter is constant."""
+        """Each of q's margins times the mean of exp r over the slices on which it is constant. Before any bends."""
         others = normal_cloud(self.dimension - 1, 32 * min(self.dimension, 8))
         found = []
         for margin, normal in zip(self.copula.margins, self.copula.root, strict=True):
@@ -97,12 +116,18 @@ class Interpolant:
             found.append(Margin.normalised(margin.grid, margin.log_density + correction))
         return found
 
+    def bent_margins(self) -> list[Margin]:
+        """Those of θ itself."""
+        theta, weights, _ = self.cloud
+        is_bent = (theta != self.copula.straightened(theta)).any(axis=0)
+        return [Margin.from_draws(theta[:, j], weights) if is_bent[j] else m for j, m in enumerate(self.margins)]
+
     def refitted(self) -> Copula:
         """The copula with the interpolant's margins and correlation."""
         theta, weights, _ = self.cloud
-        scores = Copula(self.margins, self.copula.correlation).scores(theta)
+        scores = replace(self.copula, margins=self.margins).scores(theta)
         covariance = np.atleast_2d(np.cov(scores.T, aweights=weights, bias=True))
-        return Copula(self.margins, correlation_of(covariance + 1e-4 * np.eye(self.dimension)))
+        return Copula(self.margins, correlation_of(covariance + 1e-4 * np.eye(self.dimension)), self.copula.bends)
 
     def _bumps(self, z: Floats) -> Floats:
         squares = np.maximum((z**2).sum(axis=1)[:, None] + (self._knots**2).sum(axis=1) - 2 * z @ self._knots.T, 0)

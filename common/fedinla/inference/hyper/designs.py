@@ -32,7 +32,9 @@ def grid_design(dimension: int) -> Design:
     spacing, radius = _GRIDS[dimension]
     reach = int(radius / spacing)
     points = spacing * (np.indices((2 * reach + 1,) * dimension).reshape(dimension, -1).T - reach)
-    return _weighted("grid", points[np.linalg.norm(points, axis=1) <= radius], 1.0)
+    # Turned off the axes, the grid shows each hyperparameter at many values and not at a few.
+    turn = np.linalg.qr(normal_cloud(dimension, 4 * dimension)[:dimension])[0]
+    return _weighted("grid", points[np.linalg.norm(points, axis=1) <= radius] @ turn, 1.0)
 
 
 def low_discrepancy_design(dimension: int, count: int) -> Design:
@@ -53,6 +55,22 @@ def composite_design(dimension: int) -> Design:
     share = _COMPOSITE_RADIUS**-2
     weights = np.append(1 - share, np.full(len(shell), share / len(shell)))
     return Design("central composite design", np.vstack([np.zeros(dimension), shell]), weights)
+
+
+def stratified(design: Design, rough: list[int]) -> Design:
+    """With a value of its own for every point in the `rough` directions: the mean of its slice of the normal."""
+    if not rough:
+        return design
+    points, weights = design.points.copy(), design.weights
+    for place, index in enumerate(rough):
+        ties = (np.arange(len(points)) * np.sqrt(_primes(len(rough))[place]) + 0.5) % 1
+        order = np.argsort(points[:, index] + 0.01 * ties)
+        edges = ndtri(np.clip(np.cumsum(np.append(0, weights[order])), 0, 1))
+        points[order, index] = -np.diff(np.exp(-0.5 * edges**2)) / np.sqrt(2 * np.pi) / weights[order]
+    first = [*rough, *(index for index in range(points.shape[1]) if index not in rough)]
+    root = np.linalg.cholesky(np.atleast_2d(np.cov(points[:, first].T, aweights=weights, bias=True)))
+    points[:, first] = np.linalg.solve(root, points[:, first].T).T
+    return Design(f"stratified {design.name}", points, weights)
 
 
 @cache

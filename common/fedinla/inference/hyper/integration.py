@@ -9,10 +9,16 @@ from fedinla.arrays import Floats
 from fedinla.errors import FitError
 from fedinla.inference.conditional import Conditional
 from fedinla.inference.hyper.copula import Copula, Interpolant
-from fedinla.inference.hyper.designs import Design, composite_design, thorough_design
+from fedinla.inference.hyper.designs import (
+    Design,
+    composite_design,
+    low_discrepancy_design,
+    stratified,
+    thorough_design,
+)
 from fedinla.inference.hyper.explorer import Explorer
 from fedinla.inference.hyper.margin import Margin
-from fedinla.inference.hyper.profiles import profiled_copula, split_normal_copula
+from fedinla.inference.hyper.profiles import crested_copula, profiled_copula, split_normal_copula
 from fedinla.inference.hyper.strategies import margins_by
 from fedinla.inference.latent import Completed
 from fedinla.model import Model
@@ -22,6 +28,7 @@ _TAIL_SCORES = np.array([-2.0, 0.0, 2.0])
 _NEGLIGIBLE_WEIGHT = 1e-5
 # A design is placed again if its mismatch, in sds, or its loss of efficiency is larger than this.
 _CHEAP_LIMITS, _DEAR_LIMITS = (0.3, 0.2), (0.8, 0.5)
+_COMPOSITE_SUFFICES = (0.25, 0.1)
 
 Complete = Callable[[Sequence[Conditional], bool], list[Completed]]
 
@@ -53,28 +60,41 @@ def integrate(explorer: Explorer, complete: Complete) -> Integration:
         )
 
     plain = model.study.inference.approximation == "laplace" and dimension > 2
-    design = composite_design(dimension) if plain or (dear and dimension > 1) else thorough_design(dimension)
-    copula = split_normal_copula(explorer) if plain else profiled_copula(explorer, sparing=dear)
-    most_mismatch, most_loss = _DEAR_LIMITS if dear else _CHEAP_LIMITS
+    if plain:
+        copula, design = split_normal_copula(explorer), composite_design(dimension)
+    elif dear and dimension > 1:
+        copula = crested_copula(explorer)
+        design = stratified(composite_design(dimension), [bend.index for bend in copula.bends])
+    else:
+        copula, design = profiled_copula(explorer), thorough_design(dimension)
     for attempt in range(1, _MAX_DESIGNS + 1):
         theta = copula.theta(design.points)
         conditionals, completed = _visit(explorer, theta, complete)
         weights, efficiency, lost = _weigh(design, copula, theta, explorer.log_density[-len(theta) :])
         interpolant = Interpolant(copula, explorer.theta, explorer.log_density)
         mismatch = _mismatch(copula, interpolant)
-        if plain or attempt == _MAX_DESIGNS or (mismatch.max() < most_mismatch and 1 - efficiency < most_loss):
+        if plain or attempt == _MAX_DESIGNS or _fits(mismatch, efficiency, _DEAR_LIMITS if dear else _CHEAP_LIMITS):
             break
         copula = interpolant.refitted()
+    if dear and not plain and not _fits(mismatch, efficiency, _COMPOSITE_SUFFICES):
+        # Good enough for the latent field, but too few points for the tails of the hyperparameters.
+        refitted = interpolant.refitted()
+        explorer.evaluate(refitted.theta(low_discrepancy_design(dimension, 8 * dimension).points))
+        interpolant = Interpolant(refitted, explorer.theta, explorer.log_density)
 
     kept = np.flatnonzero(weights > _NEGLIGIBLE_WEIGHT).tolist()
     points = complete([conditionals[k] for k in kept], True) if conditionals else [completed[k] for k in kept]
     if (strategy := model.study.inference.hyper_marginals) != "auto":
         margins = margins_by(strategy, explorer)
     else:
-        margins = list(copula.margins) if plain else interpolant.margins
+        margins = list(copula.margins) if plain else interpolant.bent_margins()
     margins = _as_reported(model, margins, interpolant)
     weights = weights[kept] / weights[kept].sum()
     return Integration(design.name, points, weights, margins, interpolant.cloud[2], mismatch, efficiency, lost)
+
+
+def _fits(mismatch: Floats, efficiency: float, limits: tuple[float, float]) -> bool:
+    return bool(mismatch.max() < limits[0] and 1 - efficiency < limits[1])
 
 
 def _visit(explorer: Explorer, theta: Floats, complete: Complete) -> tuple[list[Conditional], dict[int, Completed]]:

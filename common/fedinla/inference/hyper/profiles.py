@@ -1,21 +1,24 @@
 """Each hyperparameter's margin from the density along one line: where the others are at their conditional means.
 
-For a Gaussian that profile is the marginal (Rue, Martino and Chopin 2009). It is followed outward only on the sides
-where it is far from Gaussian.
+For a Gaussian that profile is the marginal (Rue, Martino and Chopin 2009).
 """
+
+from dataclasses import replace
 
 import numpy as np
 
 from fedinla.arrays import Floats
-from fedinla.inference.hyper.copula import Copula, correlation_of
+from fedinla.inference.hyper.copula import Bend, Copula, correlation_of
+from fedinla.inference.hyper.crests import Crest, follow_crest
 from fedinla.inference.hyper.explorer import Explorer
 from fedinla.inference.hyper.margin import Margin
 
-_CHEAP_STEPS = (1.0, 2.0, 3.2, 5.0, 8.0)  # in sds
-_DEAR_STEPS = (2.0,)
+_STEPS = (1.0, 2.0, 3.2, 5.0, 8.0)  # in sds
+_DEAR_STEP = 2.0
+_WIDE = 0.3  # an sd of θ from which a hyperparameter counts as weakly identified
 _ENOUGH_DROP = 7.0
 _FAILED_DROP = 60.0
-_GAUSSIAN_WITHIN = 0.12  # of the signed root, relative to a Gaussian's
+_ASYMMETRY = 0.12
 _MAX_WAVES = 4
 _FURTHEST = 25.0  # from the mode, in θ
 
@@ -31,30 +34,57 @@ class _Side:
         order = np.argsort(np.append(self.steps, steps))
         self.steps, self.drops = np.append(self.steps, steps)[order], np.append(self.drops, drops)[order]
 
-    def next_steps(self, opposite: "_Side") -> Floats:
-        roots = np.sqrt(2 * np.maximum(self.drops, 0))
-        if len(self.steps) == 1:
-            asymmetry = roots[0] / np.sqrt(2 * max(opposite.drops[0], 1e-9))
-            if abs(asymmetry - 1) < 2 * _GAUSSIAN_WITHIN and 1.2 < roots[0] < 3:
-                return np.zeros(0)
-        wanted = [self.steps[0] / max(roots[0], 2)] if roots[0] > 1.7 or len(self.steps) == 1 else []
+    @property
+    def roots(self) -> Floats:
+        """Of twice the drops. For a Gaussian they equal the steps."""
+        return np.sqrt(2 * np.maximum(self.drops, 0))
+
+    def next_steps(self) -> Floats:
+        wanted = [self.steps[0] / self.roots[0]] if self.roots[0] > 1.7 else []
         if self.drops[-1] < _ENOUGH_DROP:
             wanted += [1.9 * self.steps[-1], 3.6 * self.steps[-1]][: 1 + (self.drops[-1] < _ENOUGH_DROP / 2.5)]
-        return np.array([step for step in wanted if step * abs(self.direction[self.index]) < _FURTHEST])
+        return self.within_reach(np.array(wanted))
+
+    def within_reach(self, steps: Floats) -> Floats:
+        return steps[steps * abs(self.direction[self.index]) < _FURTHEST]
 
 
-def profiled_copula(explorer: Explorer, sparing: bool) -> Copula:
-    """With `sparing`, a side gets one point, and more only if that shows it not to be Gaussian."""
+def profiled_copula(explorer: Explorer) -> Copula:
+    """Every side is followed until the density is negligible."""
     sides = _sides(explorer)
-    first = np.array(_DEAR_STEPS if sparing else _CHEAP_STEPS)
-    wanted = [first[first * abs(side.direction[side.index]) < _FURTHEST] for side in sides]
-    peak = _evaluate(explorer, sides, wanted)
+    peak = _evaluate(explorer, sides, [side.within_reach(np.array(_STEPS)) for side in sides])
     for _ in range(_MAX_WAVES):
-        wanted = [side.next_steps(sides[k ^ 1]) for k, side in enumerate(sides)]
+        wanted = [side.next_steps() for side in sides]
         if not any(map(len, wanted)):
             break
         _evaluate(explorer, sides, wanted, peak)
     return _copula(explorer, sides, smooth=True)
+
+
+def crested_copula(explorer: Explorer) -> Copula:
+    """For dear points. A hyperparameter that is close to Gaussian gets one on each side; the others get their crests."""
+    sides = _sides(explorer)
+    is_wide = np.sqrt(np.diag(explorer.covariance)) > _WIDE
+    peak = _evaluate(explorer, sides, [np.array([] if is_wide[side.index] else [_DEAR_STEP]) for side in sides])
+    crests = [
+        follow_crest(explorer, down.index, peak)
+        for down, up in zip(sides[::2], sides[1::2], strict=True)
+        if is_wide[down.index] or abs(down.roots[0] - up.roots[0]) > _ASYMMETRY * (down.roots[0] + up.roots[0])
+    ]
+    of_crest = {crest.index: Margin.from_profile(crest.theta[:, crest.index], crest.drops) for crest in crests}
+    margins = [of_crest.get(j) or _margin(explorer, *sides[2 * j : 2 * j + 2], True) for j in range(len(is_wide))]
+    straight = Copula(margins, correlation_of(explorer.covariance))
+    return replace(straight, bends=[_bend(straight, crest, explorer.mode, list(of_crest)) for crest in crests])
+
+
+def _bend(straight: Copula, crest: Crest, mode: Floats, rough: list[int]) -> Bend:
+    """How far the crest lies from where the copula has it."""
+    knots, at_mode = crest.theta[:, crest.index], straight.scores(mode[None])
+    moved = straight.margins[crest.index].score_of(knots) - at_mode[0, crest.index]
+    scores = at_mode + np.outer(moved, straight.correlation[crest.index])
+    offsets = crest.theta - straight.theta(np.linalg.solve(straight.root, scores.T).T)
+    offsets[:, rough] = 0
+    return Bend(crest.index, knots, offsets)
 
 
 def split_normal_copula(explorer: Explorer) -> Copula:
@@ -81,9 +111,11 @@ def _evaluate(explorer: Explorer, sides: list[_Side], wanted: list[Floats], peak
 
 
 def _copula(explorer: Explorer, sides: list[_Side], smooth: bool) -> Copula:
-    margins = []
-    for index, (down, up) in enumerate(zip(sides[::2], sides[1::2], strict=True)):
-        values = explorer.mode[index] + up.direction[index] * np.concatenate([-down.steps[::-1], [0], up.steps])
-        drops = np.concatenate([np.maximum(down.drops[::-1], 1e-3), [0], np.maximum(up.drops, 1e-3)])
-        margins.append(Margin.from_profile(values, np.minimum(drops, 1e4), smooth))
+    margins = [_margin(explorer, down, up, smooth) for down, up in zip(sides[::2], sides[1::2], strict=True)]
     return Copula(margins, correlation_of(explorer.covariance))
+
+
+def _margin(explorer: Explorer, down: _Side, up: _Side, smooth: bool) -> Margin:
+    values = explorer.mode[up.index] + up.direction[up.index] * np.concatenate([-down.steps[::-1], [0], up.steps])
+    drops = np.concatenate([np.maximum(down.drops[::-1], 1e-3), [0], np.maximum(up.drops, 1e-3)])
+    return Margin.from_profile(values, np.minimum(drops, 1e4), smooth)

@@ -19,7 +19,7 @@ class Analytic:
         self._secants: list[tuple[Floats, Floats]] = []
 
     def at(self, theta: Floats, start: Floats, last: Local | None) -> Local:
-        local = self._differentiate(theta, start, last)
+        local = self.differentiate(theta, start, last)
         if last is None or local.centre.failure:
             return local
         self._secants.append((theta - last.centre.theta, last.gradient - local.gradient))
@@ -37,14 +37,15 @@ class Analytic:
         basis = 0.3 * matrix_power(local.information, -0.5)
         centre, gradients = local.centre, []
         for step in basis:
-            near = self._differentiate(centre.theta + step, centre.mode + local.drift @ step, local)
+            near = self.differentiate(centre.theta + step, centre.mode + local.drift @ step, local)
             if near.centre.failure:
                 return local
             gradients.append(near.gradient)
         information = np.linalg.solve(basis, local.gradient - np.array(gradients))
         return replace(local, information=(information + information.T) / 2)
 
-    def _differentiate(self, theta: Floats, start: Floats, last: Local | None) -> Local:
+    def differentiate(self, theta: Floats, start: Floats, last: Local | None) -> Local:
+        """As `at`, with the plain average information."""
         conditionals, field = self._conditionals, self._field
         tolerance = float(np.clip(1e-3 * last.decrement, 1e-3, 1.0)) if last else 1.0
         (centre,) = conditionals.settle(theta[None], start[None], tolerance, guide=last.centre.factor if last else None)
