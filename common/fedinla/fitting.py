@@ -1,21 +1,27 @@
-"""A fit in one process, from tables that one person holds."""
+"""A fit from tables that one person holds, in this process or on their own Dask cluster."""
 
-from collections.abc import Callable, Mapping
-from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
+from typing import TYPE_CHECKING
 
 from fedinla import inference
 from fedinla.errors import InputError
+from fedinla.local.cluster import DaskSites, connected
+from fedinla.local.holding import Source
 from fedinla.local.inprocess import InProcessSites
 from fedinla.local.site import Site
 from fedinla.local.tables import read_table
 from fedinla.results import PrivateResult, Result
+from fedinla.sites import Sites
 from fedinla.study import Study
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from distributed import Client
 
-Source: TypeAlias = "str | Path | DataFrame"
+__all__ = ["Source", "fit_in_process"]
+
+Holdings = Mapping[str, Mapping[str, Source]]  # for each site, its tables by name
 
 
 def fit_in_process(
@@ -24,15 +30,47 @@ def fit_in_process(
     method: str,
     progress: Callable[[str], None],
     previous: Result | None = None,
+    scheduler: str | None = None,
 ) -> tuple[Result, dict[str, PrivateResult]]:
-    """The shared result, and what each site would keep."""
+    """The shared result, and what each site would keep.
+
+    For the recursive method each source is a batch, in the mapping's order, and `previous` is the result to add to.
+    With a `scheduler`, a Dask address or "local", the sites' work runs on its workers.
+    """
     inference.check_method(method)
     if not sources:
         raise InputError("There are no data. Give one file or frame for each site.")
-    tables = (read_table(sources[name], name, study.columns_at(name)) for name in sorted(sources))
-    if method == "pooled":
-        sites = {"pooled": Site(study, list(tables))}
-    else:
-        sites = {table.name: Site(study, [table]) for table in tables}
-    result = inference.run(study, InProcessSites(sites), method, progress, previous)
-    return result, {name: own for site in sites.values() for name, own in site.private_by_site.items()}
+    holdings = {"pooled": sources} if method == "pooled" else {name: {name: each} for name, each in sources.items()}
+    private: dict[str, PrivateResult] = {}
+    with _cluster(scheduler, 1 if method == "recursive" else len(holdings)) as client:
+        opener = partial(_open_sites, study, client, private)
+        if method == "recursive":
+            from fedinla.inference.recursive.batches import fit_batches
+
+            batches = [partial(opener, {name: tables}) for name, tables in holdings.items()]
+            return fit_batches(study, batches, progress, previous), private
+        with opener(holdings) as sites:
+            result = inference.run(study, sites, method, progress, previous)
+    return result, private
+
+
+def _cluster(scheduler: str | None, sites: int) -> AbstractContextManager["Client | None"]:
+    return nullcontext() if scheduler is None else connected(scheduler, sites)
+
+
+@contextmanager
+def _open_sites(
+    study: Study, client: "Client | None", private: dict[str, PrivateResult], holdings: Holdings
+) -> Iterator[Sites]:
+    """Afterwards, `private` has what the sites were left with."""
+    if client is not None:
+        on_workers = DaskSites(client, study, holdings)
+        yield on_workers
+        private.update(on_workers.private_by_site)
+        return
+    sites = {
+        site: Site(study, [read_table(tables[name], name, study.columns_at(name)) for name in sorted(tables)])
+        for site, tables in sorted(holdings.items())
+    }
+    yield InProcessSites(sites)
+    private.update({name: own for site in sites.values() for name, own in site.private_by_site.items()})

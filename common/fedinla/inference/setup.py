@@ -28,6 +28,7 @@ class Agreement:
     covariance: Floats
     design_rows: int
     warnings: tuple[str, ...]
+    rows_by_variant: Floats
 
 
 def agree(study: Study, sites: Sites) -> Agreement:
@@ -47,7 +48,7 @@ def agree(study: Study, sites: Sites) -> Agreement:
     if plan.rows_left_out:
         total = plan.rows + plan.rows_left_out
         warnings.append(f"{plan.rows_left_out:,} of {total:,} rows have a missing value and are left out.")
-    return Agreement(plan, covariance, round(spread["design_rows"].sum()), tuple(warnings))
+    return Agreement(plan, covariance, round(spread["design_rows"].sum()), tuple(warnings), spread["design_rows"])
 
 
 def check_named_sites(study: Study, names: tuple[str, ...]) -> None:

@@ -1,0 +1,78 @@
+"""The result after the last batch."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fedinla.inference import identification
+from fedinla.inference.diagnostics import diagnose
+from fedinla.inference.hyper.explorer import Explorer
+from fedinla.inference.hyper.integration import Integration, integrate
+from fedinla.inference.latent import Completion
+from fedinla.inference.quadrature import Choice
+from fedinla.inference.recursive.doubts import absent_sites, doubts
+from fedinla.inference.recursive.state import state_arrays
+from fedinla.inference.recursive.step import Step
+from fedinla.inference.rounds import Rounds
+from fedinla.inference.summary import build_result, latent_marginals, reported_names
+from fedinla.linalg import blas_threads
+from fedinla.model import Model
+from fedinla.results.result import Result
+from fedinla.sites import Sites
+
+
+@dataclass(frozen=True)
+class Posterior:
+    step: Step
+    integration: Integration
+
+    def finish(self, sites: Sites) -> dict[str, float]:
+        """Has these sites work out their private effects and criteria under this posterior. Returns the sums."""
+        theta, modes, covariance, means = (
+            np.array([getattr(point, name) for point in self.integration.points])
+            for name in ("theta", "mode", "covariance", "mean")
+        )
+        rounds = Rounds(self.step.state.model, sites)
+        return rounds.finish(theta, modes, (), covariance, means, self.integration.weights)
+
+    def result(self, exchange: dict[str, Any]) -> Result:
+        """`exchange` begins the summary."""
+        step, integration = self.step, self.integration
+        model, problem = step.state.model, step.summit.problem
+        marginals = latent_marginals(model, integration.points, integration.weights)
+        names, laplace = reported_names(model), Choice((), 0.0, 0.0)
+        diagnostics, of_fit = diagnose(model, integration, marginals, names, laplace, _how_private(model))
+        result = build_result(model, integration.points, marginals, integration.margins, {})
+        of_state, about_state = doubts(step, result.support)
+        warnings = [f"The fit did not converge. {problem}"] if problem else []
+        warnings += [*about_state, *step.agreement.warnings, *absent_sites(model.study, model.plan.sites)]
+        warnings += identification.collinearity(model, identification.standardised_products(model, step.agreement))
+        summary = exchange | {
+            "batches": step.state.batches,
+            "approximate": not model.quadratic or bool(model.private),
+            "solver": step.conditionals.field.solver.name,
+            "converged": not problem,
+            "log_marginal_likelihood": integration.log_evidence,
+            "diagnostics": diagnostics | of_state | {"evaluations": step.conditionals.evaluations},
+            "warnings": warnings + [_with_remedy(model, warning) for warning in of_fit],
+        }
+        return replace(result, summary=summary, state=state_arrays(step.state))
+
+
+def integrated(step: Step) -> Posterior:
+    conditionals = step.conditionals
+    with blas_threads(conditionals.field.solver.flops):
+        explorer = Explorer(conditionals, step.budget, step.summit.local, at_mode=not step.summit.problem)
+        return Posterior(step, integrate(explorer, Completion(conditionals, step.design_rows)))
+
+
+def _how_private(model: Model) -> str:
+    if not model.private:
+        return "none"
+    return "exactly, as they are Gaussian" if model.quadratic else "by Laplace's method, as the method is recursive"
+
+
+def _with_remedy(model: Model, warning: str) -> str:
+    """The exact method's advice on Laplace's method holds only for it."""
+    return f"{warning} That needs the exact method." if model.private and "Laplace's" in warning else warning

@@ -1,0 +1,122 @@
+"""One batch: the posterior mode of all rows so far, and the state that stands in for them afterwards."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fedinla.arrays import Floats
+from fedinla.inference.budget import Budget, plan_budget
+from fedinla.inference.conditional import Conditionals
+from fedinla.inference.exact import _Fit
+from fedinla.inference.recursive.fingerprints import Fingerprints
+from fedinla.inference.recursive.moments import PooledMoments, SitesWithEarlierRows
+from fedinla.inference.recursive.quadratics import Quadratics
+from fedinla.inference.recursive.rounds import RoundsWithTables
+from fedinla.inference.recursive.state import State
+from fedinla.inference.recursive.tabulation import Tabulation, batch_coordinates
+from fedinla.inference.recursive.translation import Translation, check_extends
+from fedinla.inference.search.analytic import Analytic
+from fedinla.inference.search.climb import Summit, begin, climb
+from fedinla.inference.search.stencil import Stencil
+from fedinla.inference.setup import Agreement, agree
+from fedinla.linalg import blas_threads
+from fedinla.model import Model
+from fedinla.model.field import Field
+from fedinla.questions.recursive import fingerprint_request
+from fedinla.sites import Sites
+from fedinla.study import Study
+
+Progress = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class Step:
+    """`rounds` and `conditionals` are of the posterior with this batch, for as long as its sites answer."""
+
+    state: State
+    agreement: Agreement
+    rounds: RoundsWithTables
+    conditionals: Conditionals
+    budget: Budget
+    summit: Summit
+    design_rows: int  # of this batch
+
+
+def take_step(study: Study, sites: Sites, earlier: State | None, progress: Progress) -> Step:
+    if earlier:
+        check_extends(earlier.model.study, earlier.model.plan.sites, study)
+    agreement = agree(study, SitesWithEarlierRows(study, sites, earlier.moments) if earlier else sites)
+    model = Model(study, agreement.plan)
+    batch_coordinates(model, sites.names)  # refuses too many hyperparameters before any work
+    answer = sites.ask(fingerprint_request(model.plan))
+    fingerprints = (earlier.fingerprints if earlier else Fingerprints()).with_batch(study, sites.names, answer)
+    design_rows = round(answer["design_rows"][0])
+    progress(f"{model.plan.rows:,} rows so far, {model.size:,} shared nodes, {len(model.parameters)} hyperparameters")
+
+    before = _translated(earlier, model) if earlier else None
+    field, rounds = Field(model), RoundsWithTables(model, sites, before.tables if before else ())
+    conditionals, budget = Conditionals(field, rounds), plan_budget(field, design_rows)
+    with blas_threads(field.solver.flops):
+        summit = _search(agreement, conditionals, budget, progress, _start(before) if before else None)
+        progress("Storing the batch")
+        tables = Tabulation(conditionals, budget, sites, summit.local).added_to(rounds.tables)
+    centre = summit.local.centre
+    assert centre.curvature is not None
+    strayed = before.strayed.copy() if before else np.zeros(len(centre.theta))
+    for table in rounds.tables:
+        strayed[table.coordinates.places[table.outside(centre.theta[None])[0]]] = 1
+    own = centre.curvature - rounds.stored(centre.theta[None], centre.mode[None]).curvature
+    travel = Quadratics(centre.mode[None], np.zeros(1), np.zeros((1, model.size)), own)
+    state = State(
+        model=model,
+        batches=before.batches + 1 if before else 1,
+        moments=PooledMoments(study, model.plan, agreement.covariance, agreement.rows_by_variant),
+        fingerprints=fingerprints,
+        tables=tables,
+        theta=centre.theta,
+        mode=centre.mode,
+        travel=travel.plus(before.travel, model.layout) if before else travel,
+        strayed=strayed,
+    )
+    return Step(state, agreement, rounds, conditionals, budget, summit, design_rows)
+
+
+def _translated(state: State, model: Model) -> State:
+    translation = Translation(state.model, model)
+    strayed = dict(zip(state.model.parameters.names, state.strayed, strict=True))
+    return replace(
+        state,
+        model=model,
+        tables=tuple(map(translation.table, state.tables)),
+        theta=translation.theta(state.theta),
+        mode=translation.nodes(state.mode[None])[0],
+        travel=translation.quadratics(state.travel),
+        strayed=np.array([strayed.get(name, 0.0) for name in model.parameters.names]),
+    )
+
+
+def _start(state: State) -> tuple[Floats, Floats] | None:
+    """The last mode, or None for the exact method's start: a Gaussian then retraces the pooled fit step by step."""
+    model, x = state.model, state.mode.copy()
+    if model.quadratic and not any(table.outside(model.parameters.start[None]).any() for table in state.tables):
+        return None
+    for effect in model.effects:
+        # Newton's steps keep to the constraints, so they must hold at the start.
+        if np.abs(effect.latent.constraints @ x[effect.nodes]).max(initial=0) > 1e-9 * model.unit:
+            x[effect.nodes] = 0
+    return state.theta, x
+
+
+def _search(
+    agreement: Agreement,
+    conditionals: Conditionals,
+    budget: Budget,
+    progress: Progress,
+    start: tuple[Floats, Floats] | None,
+) -> Summit:
+    if start is None:
+        return _Fit(agreement, conditionals, budget, progress)._search(())[0]
+    model = conditionals.model
+    derivatives = Analytic(conditionals) if budget.dear and len(model.parameters) else Stencil(conditionals)
+    return climb(model, derivatives, begin(model, derivatives, *start), 0.02, progress)
