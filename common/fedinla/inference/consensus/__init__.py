@@ -1,16 +1,5 @@
-"""`--method consensus`."""
+"""`--method consensus`: each site fits its own model, and the fits are combined (the paper's section 3)."""
 
-from collections.abc import Callable
+from fedinla.inference.consensus.fit import fit_consensus, own_answers
 
-from fedinla.errors import InputError
-from fedinla.results.result import Result
-from fedinla.sites import Sites
-from fedinla.study import Study
-
-
-def fit_consensus(study: Study, sites: Sites, progress: Callable[[str], None]) -> Result:
-    raise InputError("The consensus method is not available.")
-
-
-def own_answers(study: Study) -> list[str]:
-    return []
+__all__ = ["fit_consensus", "own_answers"]

@@ -1,17 +1,74 @@
-"""A site's answers to the consensus method."""
+"""A site's answers to the consensus method. Its private effects come with the exact method's `finish` request."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+import numpy as np
+
+from fedinla.arrays import Floats
 from fedinla.errors import RefusalError
+from fedinla.local.consensus.fields import local_fields, review
+from fedinla.local.consensus.mode import local_mode
+from fedinla.local.consensus.own import OwnRows
 from fedinla.local.rows import Rows
+from fedinla.model import Model
+from fedinla.plan import Plan
+from fedinla.questions import consensus
 from fedinla.results.result import PrivateResult
-from fedinla.sites import Request, Summary
+from fedinla.sites import ANSWER_BOUND, Request, Summary
 from fedinla.study import Study
+
+_MISFIT = "The request does not fit the study. Check that all run the same release."
 
 
 class LocalFits:
     def __init__(self, study: Study, parts: Sequence[Rows], private_by_site: dict[str, PrivateResult]) -> None:
-        pass
+        self._study, self._parts = study, parts
+        self._compiled: dict[str, OwnRows] = {}
 
     def answer(self, request: Request) -> Summary:
-        raise RefusalError("The consensus method is not available.")
+        own = self._own_rows(request.plan)
+        expects = consensus.request(request.kind, own.whole, request.arrays).expects
+        if request.wide or {name: tuple(shape) for name, shape in request.expects.items()} != expects:
+            raise RefusalError(_MISFIT)
+        answer = {name: np.zeros(shape) for name, shape in expects.items()}
+        # Overflow at a wild point is expected, and is reported as that point's failure.
+        with np.errstate(all="ignore"):
+            if request.kind == "local_mode":
+                found = local_mode(own) if len(own.whole.parameters) else {}
+                return Summary(answer | found if all(map(_can_be_sent, found.values())) else answer)
+            arrays = request.arrays
+            found = review(own, arrays) if request.kind == "review" else local_fields(own, arrays["theta"])
+            _spread_out(own, found, answer)
+        return Summary(answer)
+
+    def _own_rows(self, text: str) -> OwnRows:
+        if text not in self._compiled:
+            plan = Plan.from_json(text)
+            if self._parts[0].site not in plan.sites or plan.rows < self._parts[0].count + len(plan.sites) - 1:
+                raise RefusalError(_MISFIT)
+            try:
+                model = Model(self._study, plan)
+            except (KeyError, ValueError):
+                raise RefusalError(_MISFIT) from None
+            self._compiled = {text: OwnRows(model, self._parts)}
+        return self._compiled[text]
+
+
+def _spread_out(own: OwnRows, found: Mapping[str, Floats], answer: Mapping[str, Floats]) -> None:
+    """From the block onto the public layout, in the answers' units. A point that cannot be sent fails as a whole."""
+    block = own.block
+    for name, values in found.items():
+        if name == "curvature":
+            answer[name][:, block.entries] = values * block.model.entry_units
+        elif values.ndim == 2:
+            answer[name][:, block.nodes] = values * block.model.node_units
+        else:
+            answer[name][:] = values
+    for k, failed in enumerate(found["failed"]):
+        if failed or not all(_can_be_sent(values[k]) for values in answer.values()):
+            for name, values in answer.items():
+                values[k] = name == "failed"
+
+
+def _can_be_sent(values: Floats) -> bool:
+    return bool((np.abs(values) < ANSWER_BOUND).all())

@@ -1,0 +1,141 @@
+"""The rounds of the consensus method: three of set-up, the sites' modes, their fields, a review, and the finish."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fedinla.arrays import Floats
+from fedinla.errors import FitError
+from fedinla.inference import identification
+from fedinla.inference.budget import plan_budget
+from fedinla.inference.consensus import doubts, modes
+from fedinla.inference.consensus.fields import Combined, Combiner
+from fedinla.inference.consensus.placement import distance, place
+from fedinla.inference.consensus.posterior import margins_of, weigh
+from fedinla.inference.hyper.integration import _as_reported as as_reported
+from fedinla.inference.hyper.margin import Margin
+from fedinla.inference.rounds import Rounds
+from fedinla.inference.setup import agree, check_named_sites
+from fedinla.inference.summary import build_result, exchange_summary, fit_criteria, latent_marginals
+from fedinla.linalg import blas_threads
+from fedinla.model import Model
+from fedinla.model.field import Field
+from fedinla.partitioning.blocks import whole_model
+from fedinla.questions import consensus
+from fedinla.results.result import Result
+from fedinla.sites import Sites
+from fedinla.study import Study
+
+_DESIGN_ROUNDS = 3  # with the set-up, the modes and the finish, that makes 8; a review takes one of them
+_NEGLIGIBLE_WEIGHT = 1e-5
+
+
+def own_answers(study: Study) -> list[str]:
+    reasons = ["each part informs its own block of the field"] if study.consensus.partition else []
+    if consensus.shows_each_site(study):
+        reasons.append("weights by marginal likelihood need each site's own draws and marginal likelihood")
+    return reasons
+
+
+def fit_consensus(study: Study, sites: Sites, progress: Callable[[str], None]) -> Result:
+    check_named_sites(study, sites.names)
+    progress(f"Agreeing on columns and levels with {len(sites.names)} sites")
+    agreement = agree(study, sites)
+    model = whole_model(Model(study, agreement.plan))
+    progress(f"{model.plan.rows:,} rows, {model.size:,} shared nodes, {len(model.parameters)} hyperparameters")
+    prior = Field(model)
+    fit = _Fit(Combiner(prior, plan_budget(prior, agreement.design_rows), sites), sites, progress)
+    fit.warnings += [*doubts.of_options(model), *agreement.warnings]
+    fit.warnings += identification.collinearity(model, identification.standardised_products(model, agreement))
+    with blas_threads(prior.solver.flops):
+        return fit.result()
+
+
+@dataclass
+class _Fit:
+    combiner: Combiner
+    sites: Sites
+    progress: Callable[[str], None]
+    warnings: list[str] = field(default_factory=list)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    converged: bool = True
+
+    @property
+    def _reviews(self) -> bool:
+        return self.combiner.model.study.consensus.correction == "after" and not self.combiner.model.quadratic
+
+    def result(self) -> Result:
+        model = self.combiner.model
+        points, weights, margins, evidence = self._integrate() if len(model.parameters) else self._single_point()
+        self.warnings += doubts.of_points(points, weights)
+        kept = np.flatnonzero(weights > _NEGLIGIBLE_WEIGHT)
+        self.progress(f"Finishing at the sites, with {len(kept)} points")
+        done, weights = [self.combiner.complete(points[k]) for k in kept], weights[kept] / weights[kept].sum()
+        del points
+        theta, latent_modes, covariance, means = (
+            np.array([getattr(point, name) for point in done]) for name in ("theta", "mode", "covariance", "mean")
+        )
+        sums = Rounds(model, self.sites).finish(theta, latent_modes, (), covariance, means, weights)
+        private = "exactly, as they are Gaussian" if model.quadratic else "by Laplace's method"
+        self.diagnostics |= {"private_effects_integrated": private if model.private else "none"}
+        summary = exchange_summary(model, "consensus", self.sites.traffic) | {
+            "approximate": True,
+            "solver": self.combiner.field.solver.name,
+            "converged": self.converged,
+            "log_marginal_likelihood": evidence,
+            "criteria": fit_criteria(sums),
+            "diagnostics": self.diagnostics | {"design_points": len(kept)},
+            "warnings": self.warnings,
+        }
+        return build_result(model, done, latent_marginals(model, done, weights), margins, summary)
+
+    def _integrate(self) -> tuple[list[Combined], Floats, list[Margin], float]:
+        model = self.combiner.model
+        self.progress("The sites fit their own models")
+        sums = self.sites.ask(consensus.request("local_mode", model, {}))
+        self.warnings += doubts.of_modes(model, sums)
+        first = modes.combine_modes(model, sums)
+        rounds = _DESIGN_ROUNDS - self._reviews if model.study.consensus.recentre else 1
+        placed = place(self.combiner, first, rounds, self.progress)
+        points = self._review(placed.points)
+        posterior = weigh(placed, points)
+        if consensus.draws_hyperparameters(model.study):
+            draws = modes.monte_carlo_draws(model, sums)
+            margins = [Margin.from_draws(column, np.full(len(draws), 1 / len(draws))) for column in draws.T]
+            self.warnings += doubts.of_draws(model, draws, posterior)
+        else:
+            margins = margins_of(posterior, self.combiner, Rounds(model, self.sites))
+        off_centre = list(doubts.of_design(posterior))
+        self.warnings += off_centre
+        self.converged = not off_centre
+        self.diagnostics |= {
+            "sites_disagreement": dict(zip(model.parameters.names, modes.disagreement(sums).tolist(), strict=True)),
+            "first_design_off_centre_sd": distance(posterior.gaussian, first.mode),
+            "design": placed.design.name,
+            "design_efficiency": posterior.efficiency,
+            "design_mismatch_sd": posterior.offset,
+            "design_covers_posterior": not off_centre,
+        }
+        return points, posterior.weights, as_reported(model, margins, posterior.interpolant), posterior.log_evidence
+
+    def _single_point(self) -> tuple[list[Combined], Floats, list[Margin], float]:
+        points = self._review(self.combiner.combine(np.zeros((1, 0))))
+        if not np.isfinite(points[0].log_joint):
+            raise FitError("The sites' fits cannot be combined. Use --method exact, or give tighter priors.")
+        self.diagnostics["design"] = "single point"
+        return points, np.ones(1), [], points[0].log_joint
+
+    def _review(self, points: list[Combined]) -> list[Combined]:
+        usable = [k for k, point in enumerate(points) if np.isfinite(point.log_density)]
+        if not self._reviews or not usable:
+            return points
+        self.progress("The sites review the combined field")
+        reviewed = dict(zip(usable, self.combiner.review([points[k] for k in usable]), strict=True))
+        best = max(usable, key=lambda k: reviewed[k].log_density)
+        variances = self.combiner.covariance(reviewed[best])[self.combiner.model.layout.diagonal]
+        moved = np.abs(reviewed[best].mode - points[best].mode) / np.sqrt(np.maximum(variances, 1e-300))
+        self.diagnostics["review_moved_sd"] = float(moved.max())
+        self.warnings += doubts.of_review(self.combiner.model, moved)
+        return [reviewed.get(k, point) for k, point in enumerate(points)]
