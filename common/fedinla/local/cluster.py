@@ -108,7 +108,7 @@ class DaskSites:
 
     def _accepted(self, name: str, outcome: Outcome | FedinlaError) -> Summary:
         if isinstance(outcome, FedinlaError):
-            raise outcome if f"'{name}'" in outcome.message else _named(name, outcome)
+            raise outcome if outcome.message.startswith("Site '") else _named(name, outcome)
         if self._digests.setdefault(name, outcome.digest) != outcome.digest:
             raise InputError(f"The file of '{name}' changed during the fit, and a worker had to read it again. Refit.")
         self.private_by_site.update(outcome.private)

@@ -13,7 +13,7 @@ from fedinla.study import Study
 
 _OUTSIDE = 0.02  # share of the posterior
 _INTERPOLATION_ERROR = 0.25  # of the log-density, across the posterior
-_TRAVEL = 0.5  # of the linear predictor, on the link scale
+_EXPANSION_ERROR = 0.5  # in posterior sds
 _REFIT = "If the earlier files still exist, fit them all with the exact method."
 
 
@@ -26,27 +26,37 @@ def doubts(step: Step, support: Support) -> tuple[dict[str, Any], list[str]]:
         outside[places] = np.maximum(outside[places], weights @ table.outside(support.theta))
     fine, rough = (step.rounds.stored(support.theta, support.means, rough).value for rough in (False, True))
     error = float(np.sqrt(weights @ (fine - rough - weights @ (fine - rough)) ** 2))
-    travel = _travel(step)
+    expansion_error = _expansion_error(step)
     report = {
         "outside_stored_region": float(outside.max(initial=0)),
         "interpolation_error": error,
-        "predictor_travel": travel,
+        "expansion_error_sd": expansion_error,
     }
-    return report, list(_warnings(model, outside, error, travel))
+    return report, list(_warnings(model, outside, error, expansion_error))
 
 
-def _travel(step: Step) -> float:
-    """Roughly the root mean square change of the rows' predictors since they were expanded, weighted by curvature."""
-    model, travel = step.state.model, step.state.travel
+def _expansion_error(step: Step) -> float:
+    """The shift of the intercept, in posterior sds, that the earlier batches' missing cubic terms would make.
+
+    It takes each row's third derivative to be as large as its curvature, as it is for counts and hazards.
+    """
+    model, centre, layout = step.state.model, step.summit.local.centre, step.state.model.layout
+    assert centre.factor is not None and centre.curvature is not None
     if model.quadratic:
         return 0.0
-    diagonal = travel.curvature[0, model.layout.diagonal]
-    # The fixed columns are standardised, so each one's curvature is about the sum of the rows' weights.
+    covariance, excess = centre.factor.selected_inverse()[step.conditionals.field.on_layout], 0.0
+    for table in step.rounds.tables:
+        if not len(table.coordinates.scale):
+            weights = table.grid.weights(table.coordinates.of(centre.theta[None]))
+            travel = table.travel.blended(weights).around(centre.mode[None], layout)
+            excess += layout.trace(travel.curvature[0], covariance) / 2 - travel.value[0]
+    # The fixed columns are standardised, so each one's curvature is about the sum of the rows' curvatures.
+    diagonal = centre.curvature[layout.diagonal]
     weight = diagonal[: model.fixed.size].max() if model.fixed.size else diagonal.sum()
-    return float(np.sqrt(max(-2 * travel.value[0], 0) / weight)) if weight > 0 else 0.0
+    return float(abs(excess) / np.sqrt(max(weight, 1.0)))
 
 
-def _warnings(model: Model, outside: Floats, error: float, travel: float) -> Iterator[str]:
+def _warnings(model: Model, outside: Floats, error: float, expansion_error: float) -> Iterator[str]:
     for name, share in zip(model.parameters.names, outside, strict=True):
         if share > _OUTSIDE:
             yield (
@@ -58,10 +68,10 @@ def _warnings(model: Model, outside: Floats, error: float, travel: float) -> Ite
             "The earlier batches are stored too coarsely for where the hyperparameters now lie, so those are rough "
             f"(the log-density may be off by {error:.2g}). {_REFIT}"
         )
-    if travel > _TRAVEL:
+    if expansion_error > _EXPANSION_ERROR:
         yield (
-            f"The linear predictor of earlier rows has moved by about {travel:.2g} since they were stored, which is "
-            f"beyond the region where their quadratic expansion holds. Start with larger batches. {_REFIT}"
+            "The posterior has left the region in which the earlier batches' quadratic expansions hold, so estimates "
+            f"may be off by about {expansion_error:.2g} sd. The batches differ a lot, or the first were small. {_REFIT}"
         )
 
 

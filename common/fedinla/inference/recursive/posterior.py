@@ -26,6 +26,7 @@ from fedinla.sites import Sites
 class Posterior:
     step: Step
     integration: Integration
+    unidentified: list[str]  # warnings
 
     def finish(self, sites: Sites) -> dict[str, float]:
         """Has these sites work out their private effects and criteria under this posterior. Returns the sums."""
@@ -47,7 +48,7 @@ class Posterior:
         of_state, about_state = doubts(step, result.support)
         warnings = [f"The fit did not converge. {problem}"] if problem else []
         warnings += [*about_state, *step.agreement.warnings, *absent_sites(model.study, model.plan.sites)]
-        warnings += identification.collinearity(model, identification.standardised_products(model, step.agreement))
+        warnings += self.unidentified
         summary = exchange | {
             "batches": step.state.batches,
             "approximate": not model.quadratic or bool(model.private),
@@ -61,10 +62,13 @@ class Posterior:
 
 
 def integrated(step: Step) -> Posterior:
-    conditionals = step.conditionals
+    conditionals, model, local = step.conditionals, step.state.model, step.summit.local
+    products = identification.standardised_products(model, step.agreement)
     with blas_threads(conditionals.field.solver.flops):
-        explorer = Explorer(conditionals, step.budget, step.summit.local, at_mode=not step.summit.problem)
-        return Posterior(step, integrate(explorer, Completion(conditionals, step.design_rows)))
+        warnings = list(identification.collinearity(model, products))
+        warnings += identification.separation(conditionals, local.centre, products, step.agreement.design_rows)
+        explorer = Explorer(conditionals, step.budget, local, at_mode=not step.summit.problem)
+        return Posterior(step, integrate(explorer, Completion(conditionals, step.design_rows)), warnings)
 
 
 def _how_private(model: Model) -> str:

@@ -1,5 +1,6 @@
 """Quadratic functions of the shared nodes, many at a time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +49,6 @@ class Quadratics:
         )
 
 
-def joined(pieces: list[Quadratics]) -> Quadratics:
+def joined(pieces: Sequence[Quadratics]) -> Quadratics:
     names = ("centre", "value", "gradient", "curvature")
     return Quadratics(*(np.concatenate([getattr(piece, name) for piece in pieces]) for name in names))

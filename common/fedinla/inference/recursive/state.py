@@ -1,7 +1,7 @@
 """All that an update needs of the earlier batches, and its form in `Result.state`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,7 +23,6 @@ class State:
     """Nodes and hyperparameters are numbered as in `model`.
 
     theta, mode: the posterior mode, where the next search starts.
-    travel:      Σ −½ (x − xᵦ)ᵀ Hᵦ (x − xᵦ) over the batches: how far x is from where they were expanded.
     strayed:     for each hyperparameter, whether its posterior has ever been beyond what the tables knew.
     """
 
@@ -34,7 +33,6 @@ class State:
     tables: tuple[Table, ...]
     theta: Floats
     mode: Floats
-    travel: Quadratics
     strayed: Floats
 
 
@@ -50,13 +48,13 @@ def state_arrays(state: State) -> dict[str, Floats]:
         "mode": state.mode,
         "strayed": state.strayed,
     }
-    arrays |= _quadratic_arrays("travel", state.travel)
     for number, table in enumerate(state.tables):
         name, coordinates = f"table{number}", table.coordinates
         arrays |= {f"{name}.places": coordinates.places.astype(float), f"{name}.scale": coordinates.scale.astype(float)}
         arrays |= {f"{name}.axis{j}": axis.nodes for j, axis in enumerate(table.grid.axes)}
         arrays |= {f"{name}.rows": np.array([table.rows]), f"{name}.levels": table.levels}
         arrays |= _quadratic_arrays(name, table.quadratics)
+        arrays |= {f"{name}.travel.value": table.travel.value, f"{name}.travel.gradient": table.travel.gradient}
     return arrays
 
 
@@ -82,7 +80,6 @@ def read_state(result: Result) -> State:
             tuple(_table(arrays, f"table{number}", model) for number in range(tables)),
             _shaped(arrays, "theta", len(model.parameters)),
             _shaped(arrays, "mode", model.size),
-            _quadratics(arrays, "travel", 1, model),
             _shaped(arrays, "strayed", len(model.parameters)),
         )
     except (LookupError, ValueError, TypeError):
@@ -111,7 +108,13 @@ def _table(arrays: Mapping[str, Floats], name: str, model: Model) -> Table:
         raise ValueError
     count = int(np.prod(grid.shape))
     rows, levels = float(_shaped(arrays, f"{name}.rows", 1)[0]), _shaped(arrays, f"{name}.levels", count)
-    return Table(Coordinates(places, scale, is_sd), grid, rows, levels, _quadratics(arrays, name, count, model))
+    quadratics = _quadratics(arrays, name, count, model)
+    travel = replace(
+        quadratics,
+        value=_shaped(arrays, f"{name}.travel.value", count),
+        gradient=_shaped(arrays, f"{name}.travel.gradient", count, model.size),
+    )
+    return Table(Coordinates(places, scale, is_sd), grid, rows, levels, quadratics, travel)
 
 
 def _shaped(arrays: Mapping[str, Floats], name: str, *shape: int) -> Floats:

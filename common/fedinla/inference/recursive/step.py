@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fedinla.arrays import Floats
+from fedinla.errors import InputError
 from fedinla.inference.budget import Budget, plan_budget
 from fedinla.inference.conditional import Conditionals
 from fedinla.inference.exact import _Fit
 from fedinla.inference.recursive.fingerprints import Fingerprints
 from fedinla.inference.recursive.moments import PooledMoments, SitesWithEarlierRows
-from fedinla.inference.recursive.quadratics import Quadratics
 from fedinla.inference.recursive.rounds import RoundsWithTables
 from fedinla.inference.recursive.state import State
 from fedinla.inference.recursive.tabulation import Tabulation, batch_coordinates
@@ -47,7 +47,7 @@ def take_step(study: Study, sites: Sites, earlier: State | None, progress: Progr
     if earlier:
         check_extends(earlier.model.study, earlier.model.plan.sites, study)
     agreement = agree(study, SitesWithEarlierRows(study, sites, earlier.moments) if earlier else sites)
-    model = Model(study, agreement.plan)
+    model = _model_so_far(study, agreement)
     batch_coordinates(model, sites.names)  # refuses too many hyperparameters before any work
     answer = sites.ask(fingerprint_request(model.plan))
     fingerprints = (earlier.fingerprints if earlier else Fingerprints()).with_batch(study, sites.names, answer)
@@ -62,12 +62,9 @@ def take_step(study: Study, sites: Sites, earlier: State | None, progress: Progr
         progress("Storing the batch")
         tables = Tabulation(conditionals, budget, sites, summit.local).added_to(rounds.tables)
     centre = summit.local.centre
-    assert centre.curvature is not None
     strayed = before.strayed.copy() if before else np.zeros(len(centre.theta))
     for table in rounds.tables:
         strayed[table.coordinates.places[table.outside(centre.theta[None])[0]]] = 1
-    own = centre.curvature - rounds.stored(centre.theta[None], centre.mode[None]).curvature
-    travel = Quadratics(centre.mode[None], np.zeros(1), np.zeros((1, model.size)), own)
     state = State(
         model=model,
         batches=before.batches + 1 if before else 1,
@@ -76,10 +73,18 @@ def take_step(study: Study, sites: Sites, earlier: State | None, progress: Progr
         tables=tables,
         theta=centre.theta,
         mode=centre.mode,
-        travel=travel.plus(before.travel, model.layout) if before else travel,
         strayed=strayed,
     )
     return Step(state, agreement, rounds, conditionals, budget, summit, design_rows)
+
+
+def _model_so_far(study: Study, agreement: Agreement) -> Model:
+    try:
+        return Model(study, agreement.plan)
+    except InputError as error:
+        if not error.message.startswith("[priors]"):
+            raise
+        raise InputError(f"{error.message} If a later batch brings that level, list it under [factors].") from None
 
 
 def _translated(state: State, model: Model) -> State:
@@ -91,7 +96,6 @@ def _translated(state: State, model: Model) -> State:
         tables=tuple(map(translation.table, state.tables)),
         theta=translation.theta(state.theta),
         mode=translation.nodes(state.mode[None])[0],
-        travel=translation.quadratics(state.travel),
         strayed=np.array([strayed.get(name, 0.0) for name in model.parameters.names]),
     )
 

@@ -50,6 +50,9 @@ class Table:
     σ is the sd of a Gaussian likelihood, for which this form is exact, and 1 for any other. `levels` (M,) and
     `quadratics` are known at the grid's points. Without private effects a Gaussian's grid is a single point, and the
     table holds its sufficient statistics.
+
+    `travel` is −½ Σᵦ [(x − xᵦ)ᵀ Hᵦ (x − xᵦ) − tr(Hᵦ Σᵦ)] over the batches b, each expanded at xᵦ under a posterior
+    covariance Σᵦ: how much further x lies from there than was allowed for. Its centres and curvatures are the same.
     """
 
     coordinates: Coordinates
@@ -57,27 +60,35 @@ class Table:
     rows: float
     levels: Floats
     quadratics: Quadratics
+    travel: Quadratics
 
     def at(self, theta: Floats, rough: bool = False) -> Quadratics:
         """The log-likelihood at θ (K, d)."""
-        levels, quadratics = self._interpolated(self.coordinates.of(theta), rough)
+        weights = self.grid.weights(self.coordinates.of(theta), rough)
         log_scale = self.coordinates.log_scale(theta)
-        scaled = quadratics.times(np.exp(-2 * log_scale))
-        return replace(scaled, value=scaled.value + levels - self.rows * log_scale)
+        scaled = self.quadratics.blended(weights).times(np.exp(-2 * log_scale))
+        return replace(scaled, value=scaled.value + weights @ self.levels - self.rows * log_scale)
 
     def on(self, grid: Grid) -> "Table":
         if np.array_equal(grid.points, self.grid.points):
             return self
-        starts = range(0, len(grid.points), _POINTS_AT_ONCE)
-        pieces = [self._interpolated(grid.points[start : start + _POINTS_AT_ONCE]) for start in starts]
-        levels, quadratics = np.concatenate([levels for levels, _ in pieces]), joined([each for _, each in pieces])
-        return replace(self, grid=grid, levels=levels, quadratics=quadratics)
+        pieces = []
+        for start in range(0, len(grid.points), _POINTS_AT_ONCE):
+            weights = self.grid.weights(grid.points[start : start + _POINTS_AT_ONCE])
+            pieces.append((weights @ self.levels, self.quadratics.blended(weights), self.travel.blended(weights)))
+        levels, quadratics, travel = zip(*pieces, strict=True)
+        return Table(self.coordinates, grid, self.rows, np.concatenate(levels), joined(quadratics), joined(travel))
 
     def plus(self, earlier: "Table", layout: Pattern) -> "Table":
         """On this table's grid."""
         earlier = earlier.on(self.grid)
-        quadratics = self.quadratics.plus(earlier.quadratics, layout)
-        return replace(self, rows=self.rows + earlier.rows, levels=self.levels + earlier.levels, quadratics=quadratics)
+        return replace(
+            self,
+            rows=self.rows + earlier.rows,
+            levels=self.levels + earlier.levels,
+            quadratics=self.quadratics.plus(earlier.quadratics, layout),
+            travel=self.travel.plus(earlier.travel, layout),
+        )
 
     def outside(self, theta: Floats) -> Bools:
         """(K, axes): where θ is beyond an end. The lower end of an sd is none if the likelihood has levelled off."""
@@ -88,7 +99,3 @@ class Table:
             at_end[:, self.coordinates.places[j]] -= np.minimum(beyond[:, j], 0)
             beyond[(beyond[:, j] < 0) & (np.abs(self.at(theta).value - self.at(at_end).value) < _FLAT), j] = 0
         return beyond != 0
-
-    def _interpolated(self, points: Floats, rough: bool = False) -> tuple[Floats, Quadratics]:
-        weights = self.grid.weights(points, rough)
-        return weights @ self.levels, self.quadratics.blended(weights)

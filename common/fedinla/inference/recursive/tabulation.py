@@ -78,13 +78,14 @@ class Tabulation:
         rest, scale = self.local.centre.theta.copy(), coordinates.scale
         rest[scale] = np.maximum(rest[scale], self.model.parameters.start[scale] - _SMALLEST_SCALE)
         theta = coordinates.theta(grid.points, rest)
-        failed, rows, quadratics = self._expansions(coordinates, theta)
+        failed, rows, quadratics, traces = self._expansions(coordinates, theta)
         levels = np.zeros(len(theta))
         if len(scale):
             # The values at σ and 2σ separate the part that goes with 1/σ² from the part that does not.
             log_scale = coordinates.log_scale(theta)
             rest[scale] += np.log(2)
-            also_failed, _, wider = self._expansions(coordinates, coordinates.theta(grid.points, rest))
+            also_failed, _, wider, _ = self._expansions(coordinates, coordinates.theta(grid.points, rest))
+            wider = wider.around(quadratics.centre, self.model.layout)
             squares = (quadratics.value - wider.value - rows * np.log(2)) * 4 / 3
             failed, levels = failed | also_failed, quadratics.value - squares + rows * log_scale
             quadratics = replace(quadratics, value=squares).times(np.exp(2 * log_scale))
@@ -94,10 +95,13 @@ class Tabulation:
                 "The batch's likelihood cannot be evaluated around the posterior mode, so it cannot be stored. "
                 "Add it together with more rows, or give tighter priors."
             )
-        return Table(coordinates, grid, rows, levels[kept], quadratics[kept])
+        quadratics = quadratics[kept]
+        travel = replace(quadratics, value=traces[kept] / 2, gradient=np.zeros(quadratics.gradient.shape))
+        return Table(coordinates, grid, rows, levels[kept], quadratics, travel)
 
-    def _expansions(self, coordinates: Coordinates, theta: Floats) -> tuple[Bools, float, Quadratics]:
-        model, failed, pieces, rows = self.model, [], [], 0.0
+    def _expansions(self, coordinates: Coordinates, theta: Floats) -> tuple[Bools, float, Quadratics, Floats]:
+        """Which points failed, the number of rows, the expansions, and tr(curvature · posterior covariance)."""
+        model, failed, pieces, traces, rows = self.model, [], [], [], 0.0
         places = np.array(coordinates.key, dtype=float)
         for some in np.array_split(theta, -(-len(theta) // self.budget.batch)):
             lost, x, covariance = self._gaussians(some)
@@ -105,9 +109,10 @@ class Tabulation:
             answer = self.sites.ask(remember_request(model, arrays))
             gradient, curvature = answer["gradient"] / model.node_units, answer["curvature"] / model.entry_units
             pieces.append(Quadratics(x, answer["value"], gradient, curvature))
+            traces += [model.layout.trace(*pair) for pair in zip(curvature, covariance, strict=True)]
             failed.append(lost | (answer["failed"] > 0))
             rows = float(np.round(answer["rows"][0]))
-        return np.concatenate(failed), rows, joined(pieces)
+        return np.concatenate(failed), rows, joined(pieces), np.array(traces)
 
     def _gaussians(self, theta: Floats) -> tuple[Bools, Floats, Floats]:
         """Where to expand at each θ: at the mode of x given θ and all rows so far, with the covariance there."""

@@ -42,7 +42,6 @@ class Translation:
         self._old, self._new = old, new
         shares = recoding(old.study, old.plan, old.fixed.columns, new.fixed.columns)
         self._fixed = np.linalg.solve(old.fixed.to_natural, shares @ new.fixed.to_natural)
-        self._inverse = np.linalg.solve(new.fixed.to_natural, _pseudo_inverse(shares) @ old.fixed.to_natural)
         self._nodes = np.full(old.size, -1)
         effects = {effect.name: effect for effect in new.effects}
         for effect in old.effects:
@@ -62,8 +61,10 @@ class Translation:
 
     def nodes(self, x: Floats) -> Floats:
         """(M, n) nodes that give the earlier rows the same predictors as x (M, old n)."""
-        moved = np.zeros((len(x), self._new.size))
-        moved[:, : self._new.fixed.size] = x[:, : self._old.fixed.size] @ self._inverse.T
+        moved, start = np.zeros((len(x), self._new.size)), self._new.fixed.start
+        # The nearest solution to the start, so that a large intercept does not spill into a new level.
+        gaps = x[:, : self._old.fixed.size] - self._fixed @ start
+        moved[:, : len(start)] = start + gaps @ np.linalg.pinv(self._fixed).T
         moved[:, self._nodes[self._seen]] = x[:, self._seen]
         return moved
 
@@ -72,9 +73,10 @@ class Translation:
         coordinates = replace(own, places=self._places(own.places), scale=self._places(own.scale))
         if (np.diff(coordinates.places) < 0).any():
             raise InputError(f"The study lists its random terms in another order. {_REFIT}")
-        return replace(table, coordinates=coordinates, quadratics=self.quadratics(table.quadratics))
+        quadratics, travel = self._quadratics(table.quadratics), self._quadratics(table.travel)
+        return replace(table, coordinates=coordinates, quadratics=quadratics, travel=travel)
 
-    def quadratics(self, old: Quadratics) -> Quadratics:
+    def _quadratics(self, old: Quadratics) -> Quadratics:
         before, after = self._old.fixed.size, self._new.fixed.size
         centre = self.nodes(old.centre)
         reached = old.centre.copy()  # but for rounding, the old centre
@@ -100,12 +102,6 @@ class Translation:
 
     def _places(self, places: Ints) -> Ints:
         return np.array([self._new.parameters.names.index(self._old.parameters.names[j]) for j in places], dtype=int)
-
-
-def _pseudo_inverse(shares: Floats) -> Floats:
-    """With exact zeros where no level links two columns, whose units may be far apart."""
-    inverse = np.linalg.pinv(shares)
-    return np.where(np.abs(inverse) < 1e-10, 0, inverse)
 
 
 def _same_nodes(old: SharedEffect, new: SharedEffect) -> Ints:
