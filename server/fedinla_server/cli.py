@@ -13,6 +13,7 @@ import typer
 
 from fedinla.errors import FedinlaError, InputError
 from fedinla.wire.addresses import Address
+from fedinla.wire.limits import check_name
 from fedinla_server.settings import Settings, parse_duration
 
 if TYPE_CHECKING:
@@ -90,18 +91,16 @@ def serve(
     verbose: Annotated[bool, typer.Option("--verbose", help="Also log every round.")] = False,
 ) -> None:
     """Serve until SIGTERM or Ctrl-C. Open studies resume where they were. Logs are JSON lines on stderr."""
-    from fedinla.wire.daemons import log_to_stderr, stop_on_signals
+    from fedinla.wire.daemons import daemon_process
 
-    stop = stop_on_signals()
     settings = Settings(*map(parse_duration, (away_deadline, answer_deadline, approval_deadline, certificate_lifetime)))
-    opened = _open(home)
-    everywhere = opened.advertise if opened.advertise.is_loopback else Address("0.0.0.0", opened.advertise.port)
-    log_to_stderr(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO)
+    level = logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO
+    with daemon_process(level) as stop, ExitStack() as stack:
+        from fedinla_server.coordinator import serving
+        from fedinla_server.fitting import fit
 
-    from fedinla_server.coordinator import serving
-    from fedinla_server.fitting import fit
-
-    with ExitStack() as stack:
+        opened = _open(home)
+        everywhere = opened.advertise if opened.advertise.is_loopback else Address("0.0.0.0", opened.advertise.port)
         stack.callback(opened.database.close)
         coordinator = stack.enter_context(serving(opened, Address.parse(bind) if bind else everywhere, settings, fit))
         if metrics:
@@ -151,7 +150,7 @@ def revoke(
     name: Annotated[str, typer.Argument(help="A member or an invitee.")], home: HomeOption = DEFAULT_HOME
 ) -> None:
     """End a membership or withdraw an invitation. Its open calls are cut and its open studies end."""
-    _open(home).members.revoke(name)
+    _open(home).members.revoke(check_name(name, "member"))
     print(f"Revoked '{name}'.")
 
 

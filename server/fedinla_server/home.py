@@ -64,7 +64,7 @@ class Home:
         return Members(self.database)
 
     def invite(self, name: str, role: Role, lifetime: timedelta) -> Invitation:
-        check_name(name, role)
+        name = check_name(name, role)
         key, expires = new_key(), datetime.now(UTC) + lifetime
         # The store decides when an invitation has expired. The ticket outlives it, so that the refusal can say so.
         ticket = self.authority.certify_client(name, Role.INVITEE, key.public_key(), lifetime + timedelta(days=1))

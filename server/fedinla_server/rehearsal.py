@@ -15,7 +15,7 @@ from fedinla.errors import FedinlaError
 from fedinla.linalg import reuse_freed_memory
 from fedinla.wire.addresses import Address
 from fedinla.wire.certificates import Role
-from fedinla.wire.daemons import log_to_stderr
+from fedinla.wire.daemons import leave, log_to_stderr
 from fedinla_server.coordinator import serving
 from fedinla_server.fitting import fit
 from fedinla_server.home import Home
@@ -44,3 +44,4 @@ if __name__ == "__main__":
         main()
     except FedinlaError as error:
         sys.exit(str(error))
+    leave(0)

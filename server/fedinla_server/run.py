@@ -121,7 +121,7 @@ class Run:
             self._persist(lambda: store.start(study))
             self._around.presence.ring(self.proposal.sites)
         log("study running", study=study)
-        previous = store.result(self.proposal.updates) if self.proposal.updates else b""
+        previous = b"".join(store.result(self.proposal.updates)) if self.proposal.updates else b""
         result = self._around.fit(self.proposal, self._sites, self._tell, previous)
         check_limit(len(result), RESULT_BYTES, "bytes in the result")
         return result

@@ -51,12 +51,17 @@ class Deployment:
     def submit(self, study=MIXED, sites=tuple(FILES), unmasked=False):
         return self.analyst.submit(propose(study.to_json(), "exact", "rows", sites, unmasked)).id
 
-    def submit_and_hold(self, site, after=3000, direction="up", **options):
-        """Returns once that many bytes have passed the site's proxy, which then passes nothing."""
-        self.proxies[site].hold_after(after, direction)
+    def submit_and_hold(self, site, rounds=4, **options):
+        """Returns once that many rounds are over, with the site's proxy passing nothing."""
+        self.proxies[site].hold_after(0)
         study = self.submit(**options)
-        assert self.proxies[site].sprung.wait(PATIENCE)
+        self.advance(study, site, rounds)
         return study
+
+    def advance(self, study, site, rounds):
+        while self.proxies[site].sprung.wait(PATIENCE) and self.analyst.status(study).rounds < rounds:
+            self.proxies[site].hold_after(200)
+        assert self.proxies[site].sprung.is_set()
 
     def result(self, study):
         for count, status in enumerate(self.analyst.watch(study)):

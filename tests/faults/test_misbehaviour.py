@@ -94,7 +94,7 @@ def test_oversized_and_undecodable_messages_harm_nobody_else(deployment, rogue):
 
 def test_revocation_cuts_an_open_stream_and_ends_the_study(deployment):
     deployment.add_site("leaver", FILES["UK"])
-    study = deployment.submit_and_hold("France", after=20_000, sites=["France", "leaver"])
+    study = deployment.submit_and_hold("France", sites=["France", "leaver"])
     deployment.operate("revoke", "leaver")
     assert "has been revoked" in deployment.sites["leaver"].wait(2).stderr
     with pytest.raises(RefusalError, match="Site 'leaver' has been revoked"):

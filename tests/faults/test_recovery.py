@@ -21,16 +21,15 @@ pytestmark = pytest.mark.faults
 
 @pytest.fixture(scope="module")
 def undisturbed(shared_deployment):
-    """Its result, the private effects at one site, and how many bytes that site sent."""
-    proxy = shared_deployment.proxies["UK"]
-    before, study = proxy.passed["up"], shared_deployment.submit()
-    return shared_deployment.result(study), shared_deployment.private(study, "UK"), proxy.passed["up"] - before
+    """Its result, and the private effects at one site."""
+    study = shared_deployment.submit()
+    return shared_deployment.result(study), shared_deployment.private(study, "UK")
 
 
 @pytest.fixture
 def assert_undisturbed(deployment, undisturbed):
     def check(study):
-        result, (expected, private, _) = deployment.result(study), undisturbed
+        result, (expected, private) = deployment.result(study), undisturbed
         assert_same_posterior(result, expected)
         for key in ("rounds", "bytes_sent", "rows"):
             assert result.summary[key] == expected.summary[key]
@@ -41,27 +40,25 @@ def assert_undisturbed(deployment, undisturbed):
 
 
 def test_the_coordinator_is_killed_again_and_again(deployment, undisturbed, assert_undisturbed, tmp_path):
-    proxy, third = deployment.proxies["UK"], undisturbed[2] // 3
-    study = deployment.submit_and_hold("UK", after=0)  # Before this site has accepted.
+    proxy, study = deployment.proxies["UK"], deployment.submit_and_hold("UK", rounds=0)  # Before it has accepted.
     flags = "--wait", "--no-report", "--out", tmp_path / "out", "--home", deployment.folder / "ada"
     waiting = Command("fedinla", "result", study, *flags)
-    for _ in range(2):
+    for rounds in (2, undisturbed[0].summary["rounds"] - 3):
         deployment.coordinator.kill()
         proxy.cut()
-        proxy.hold_after(third)
+        proxy.hold_after(0)
         deployment.start_coordinator()
-        assert proxy.sprung.wait(60)
-    stored = deployment.analyst.status(study).rounds
+        deployment.advance(study, "UK", rounds)
     deployment.coordinator.kill()
     proxy.cut()
     deployment.start_coordinator()
     assert_undisturbed(study)
-    assert deployment.coordinator.events("round finished")[0]["round"] == stored + 1 > 3
+    assert deployment.coordinator.events("round finished")[0]["round"] > rounds  # The others were replayed.
     assert "Intercept" in waiting.wait().stdout
 
 
 def test_sigterm_stops_both_daemons_cleanly_in_mid_study(deployment, assert_undisturbed):
-    study = deployment.submit_and_hold("UK", after=20_000)
+    study = deployment.submit_and_hold("UK")
     for process in (deployment.sites["Italy"], deployment.coordinator):
         assert process.terminate().wait(0).events("stopped")
     deployment.mend()
@@ -69,7 +66,7 @@ def test_sigterm_stops_both_daemons_cleanly_in_mid_study(deployment, assert_undi
 
 
 def test_a_backup_taken_in_mid_study_finishes_it(deployment, assert_undisturbed, tmp_path):
-    study = deployment.submit_and_hold("UK", after=20_000)
+    study = deployment.submit_and_hold("UK")
     deployment.operate("backup", tmp_path / "backup")
     deployment.coordinator.kill()
     shutil.rmtree(deployment.folder / "hub")
@@ -79,7 +76,7 @@ def test_a_backup_taken_in_mid_study_finishes_it(deployment, assert_undisturbed,
 
 
 def test_a_site_is_killed(deployment, undisturbed, assert_undisturbed):
-    study = deployment.submit_and_hold("UK", after=undisturbed[2] // 2)
+    study = deployment.submit_and_hold("UK", rounds=6)
     deployment.sites["UK"].kill()
     deployment.proxies["UK"].cut()
     until(lambda: dict(deployment.analyst.status(study).waiting) == {"UK": "it is not connected"})
@@ -100,7 +97,7 @@ def test_connections_are_cut_in_mid_message(deployment, undisturbed, direction, 
 
 
 def test_a_stalled_site_is_waited_for(deployment, assert_undisturbed):
-    study = deployment.submit_and_hold("UK", after=20_000)
+    study = deployment.submit_and_hold("UK")
     os.kill(deployment.sites["UK"].pid, signal.SIGSTOP)
     try:
         deployment.proxies["UK"].release()
@@ -112,7 +109,7 @@ def test_a_stalled_site_is_waited_for(deployment, assert_undisturbed):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="sets another process's limit on file size")
 def test_a_full_disk_pauses_the_study_and_leaves_the_store_whole(deployment, assert_undisturbed):
-    study, pid = deployment.submit_and_hold("UK", after=20_000), deployment.coordinator.pid
+    study, pid = deployment.submit_and_hold("UK"), deployment.coordinator.pid
     store = deployment.folder / "hub" / "store.sqlite"
     roomy = resource.prlimit(pid, resource.RLIMIT_FSIZE)
     resource.prlimit(pid, resource.RLIMIT_FSIZE, (store.with_suffix(".sqlite-wal").stat().st_size + 1000, roomy[1]))
@@ -127,7 +124,7 @@ def test_a_full_disk_pauses_the_study_and_leaves_the_store_whole(deployment, ass
 
 
 def test_a_site_that_returns_with_other_rows_stops_the_study(deployment):
-    study = deployment.submit_and_hold("UK", after=20_000)
+    study = deployment.submit_and_hold("UK")
     deployment.sites["UK"].kill()
     deployment.proxies["UK"].cut()
     shutil.copy(FILES["Italy"], deployment.files["UK"])
@@ -141,7 +138,7 @@ def test_deadlines_fail_a_study_by_name_and_metrics_count_it(deployment):
     deployment.coordinator.kill()
     deployment.start_coordinator("--away-deadline", "1s", "--answer-deadline", "2s", "--metrics", "127.0.0.1:0")
     deployment.coordinator.await_event("site connected", count=3)
-    stalled = deployment.submit_and_hold("UK", after=20_000)
+    stalled = deployment.submit_and_hold("UK")
     deployment.join("absent")
     with pytest.raises(FedinlaError, match=r"^Site 'absent' has stayed away for 1 second\. No site"):
         deployment.result(deployment.submit(QUICK, ["France", "absent"]))

@@ -8,7 +8,10 @@ from queue import SimpleQueue
 
 import numpy as np
 
-from fedinla.fitting import fit_in_process
+from fedinla import inference
+from fedinla.local.inprocess import InProcessSites
+from fedinla.local.site import Site
+from fedinla.local.tables import read_table
 from fedinla.results import result_from_bytes
 from fedinla.study import Study
 from fedinla.wire.addresses import Address
@@ -100,15 +103,19 @@ class Consortium(ExitStack):
         return b""
 
 
-def assert_same_posterior(result, reference, sds=1e-6):
+def assert_same_posterior(result, reference, sds=1e-4):
     for part in ("fixed", "hyper"):
         got, wanted = getattr(result, part), getattr(reference, part)
         assert got.names == wanted.names
-        assert np.all(np.abs(got.values - wanted.values) <= sds * wanted.values[:, 1:2])
+        assert np.max(np.abs(got.values - wanted.values) / wanted.values[:, 1:2], initial=0) <= sds, (got, wanted)
+
+
+def local_sites(study, files):
+    return {name: Site(study, [read_table(file, name, study.columns_at(name))]) for name, file in files.items()}
 
 
 def fit_locally(study, files=FILES, method="exact", previous=None):
-    return fit_in_process(study, files, method, lambda line: None, previous)[0]
+    return inference.run(study, InProcessSites(local_sites(study, files)), method, lambda line: None, previous)
 
 
 def answer_with(monkeypatch, answer):

@@ -47,6 +47,7 @@ class Proxy:
     def _set_trap(self, direction, count, action):
         self.sprung.clear()
         self._trap = direction, self.passed[direction] + count, action
+        self._flowing.set()
 
     def _accept(self):
         with suppress(OSError):

@@ -20,7 +20,12 @@ CREATE TABLE participants (
 INSERT INTO "participants" VALUES('0123456789ab','north',0,NULL);
 CREATE TABLE proposals (study TEXT PRIMARY KEY REFERENCES studies, proposal BLOB NOT NULL);
 INSERT INTO "proposals" VALUES('0123456789ab',X'0A0C30313233343536373839616212027B7D1A0565786163742204726F77732A056E6F7274684203616461');
-CREATE TABLE results (study TEXT PRIMARY KEY REFERENCES studies, result BLOB NOT NULL);
+CREATE TABLE results (                    -- in parts, so that serving one to every site takes little memory
+    study TEXT NOT NULL REFERENCES studies,
+    part INTEGER NOT NULL,
+    data BLOB NOT NULL,
+    PRIMARY KEY (study, part)
+);
 CREATE TABLE rounds (
     study TEXT NOT NULL REFERENCES studies,
     number INTEGER NOT NULL,
@@ -41,7 +46,7 @@ CREATE TABLE studies (
     rounds INTEGER NOT NULL DEFAULT 0,    -- set when the study ends
     failure BLOB NOT NULL DEFAULT x''     -- fedinla.v1.Failure
 );
-INSERT INTO "studies" VALUES('0123456789ab','ada','exact','rows',1.79764213179630184171e+09,2,0,X'');
+INSERT INTO "studies" VALUES('0123456789ab','ada','exact','rows',1.79764236578860306737e+09,2,0,X'');
 CREATE INDEX participants_by_site ON participants (site, stance);
 COMMIT;
 PRAGMA user_version = 1;

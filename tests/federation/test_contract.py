@@ -10,17 +10,11 @@ import pytest
 from fedinla import inference
 from fedinla.errors import RefusalError
 from fedinla.local.inprocess import InProcessSites
-from fedinla.local.site import Site
-from fedinla.local.tables import read_table
 from fedinla.study import Study
-from tests.federation.consortium import Consortium, assert_same_posterior
+from tests.federation.consortium import Consortium, assert_same_posterior, local_sites
 
 STUDY = Study.from_keys({"formula": "y ~ x + arm + (1 | site:ward)", "family": "poisson"})
 ARMS = {"west": "ab", "Côte d'Or": "bc", "east": "ac"}
-
-
-def local_sites(study, files):
-    return {name: Site(study, [read_table(file, name, study.columns_at(name))]) for name, file in files.items()}
 
 
 @contextmanager

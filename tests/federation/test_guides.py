@@ -67,6 +67,7 @@ def test_a_consortium_runs_on_the_guides_commands(guides, tmp_path):
     assert authority in guides.run("ada", " join")
 
     guides.give("ada", "study.toml", demo.STUDY.read_text())
+    guides.give("ada", "dose.toml", 'formula = "deaths ~ uvb + offset(log(expected))"\nfamily = "poisson"')
     guides.give("ada", "policy.toml", "")
     for name, file in SITES.items():
         shutil.copy(file, tmp_path / "ada" / f"{name}.csv")
@@ -75,7 +76,7 @@ def test_a_consortium_runs_on_the_guides_commands(guides, tmp_path):
     for name, file in SITES.items():
         guides.give(name, "invitation.txt", guides.run("operator", "role site", name=name))
         guides.give(name, "deaths.csv", file.read_text())
-        guides.give(name, "deaths-2027.csv", file.read_text())
+        guides.give(name, "deaths-2027.csv", re.sub(r"(?m)^(\d+,\d+)", r"\g<1>1", file.read_text()))
         guides.give(name, "policy.toml", LENIENT + ("" if name == "north" else 'approval = "automatic"'))
         fingerprint = re.search(r"Your fingerprint: +(\w+)", guides.run(name, " join"))[1]
         guides.start(name, " serve").await_event("connected")

@@ -35,7 +35,7 @@ def test_several_studies_and_every_method_run_at_once(consortium):
     consortium.serve()
     studies = {method: consortium.submit(MIXED, method=method) for method in ("exact", "consensus", "recursive")}
     for method, study in studies.items():
-        assert_same_posterior(consortium.result(study), fit_locally(MIXED, method=method), sds=1e-4)
+        assert_same_posterior(consortium.result(study), fit_locally(MIXED, method=method))
     assert consortium.home.database.query("SELECT count(*) FROM rounds") == [(0,)]
 
 
@@ -45,7 +45,7 @@ def test_a_recursive_study_is_updated_with_a_new_site(consortium):
     consortium.result(first)
     updated = consortium.result(consortium.submit(MIXED, list(new), "recursive", updates=first))
     expected = fit_locally(MIXED, new, "recursive", fit_locally(MIXED, old, "recursive"))
-    assert_same_posterior(updated, expected, sds=1e-4)
+    assert_same_posterior(updated, expected)
     with pytest.raises(InputError, match="cannot be updated"):
         consortium.submit(MIXED, list(new), "exact", updates=first)
 

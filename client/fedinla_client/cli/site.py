@@ -35,18 +35,15 @@ def serve(
     quiet: Annotated[bool, typer.Option("--quiet", help="Log only warnings and errors.")] = False,
 ) -> None:
     """Take part in studies until SIGTERM or Ctrl-C. It only dials out. Logs are JSON lines on stderr."""
-    from fedinla.wire.daemons import log_to_stderr, stop_on_signals
+    from fedinla.wire.daemons import daemon_process
 
-    stop = stop_on_signals()
-    member, files = load_member(home), _data_sets(data)
+    with daemon_process(logging.WARNING if quiet else logging.INFO) as stop:
+        from fedinla_client.policy import Policy, read_policy
+        from fedinla_client.site import daemon
+        from fedinla_client.site.offering import Offering
 
-    from fedinla_client.policy import Policy, read_policy
-    from fedinla_client.site import daemon
-    from fedinla_client.site.offering import Offering
-
-    offering = Offering(files, read_policy(policy) if policy else Policy(), results or member.home / "results")
-    log_to_stderr(logging.WARNING if quiet else logging.INFO)
-    daemon.serve(member, offering, stop)
+        member, rules = load_member(home), read_policy(policy) if policy else Policy()
+        daemon.serve(member, Offering(_data_sets(data), rules, results or member.home / "results"), stop)
 
 
 def approve(
@@ -120,7 +117,7 @@ def _data_sets(options: list[str]) -> dict[str, Path]:
         name, _, file = option.partition("=")
         if not file:
             raise InputError(f"--data {option} lacks a name or a file. Write --data NAME=FILE.")
-        if check_name(name, "data set") in files:
+        if (name := check_name(name, "data set")) in files:
             raise InputError(f"Two data sets are named '{name}'. Give each its own name.")
         files[name] = Path(file).expanduser().absolute()
         if not files[name].is_file():

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from fedinla.errors import FedinlaError, RefusalError
-from fedinla.results import PrivateResult, Result, read_private, result_from_bytes
+from fedinla.results import PrivateResult, Result, result_from_bytes
 from fedinla.study import Study
 from fedinla.wire import limits
 from fedinla.wire.certificates import Role
@@ -17,6 +17,7 @@ from fedinla_client.rehearsal.coordinator import CoordinatorProcess
 from fedinla_client.rehearsal.sites import SiteProcesses
 from fedinla_client.site.folder import StudyFolder
 from fedinla_client.site.offering import Offering
+from fedinla_client.site.private import kept
 
 ANALYST = "rehearsal/analyst"  # No file has a slash in its stem, so no site has this name.
 DATA = "rehearsal"
@@ -70,5 +71,5 @@ def rehearse(
         # One person holds every file, so the lines at fault may be shown, as `fit` shows them.
         details = [failure.detail for folder in folders.values() for failure in folder.failures() if failure.detail]
         raise type(error)(error.message, "\n".join(details[:5])) from None
-    private = {name: read_private(folder.private) for name, folder in folders.items() if folder.private.exists()}
+    private = {name: own for name, folder in folders.items() for own in kept(name, folder).values()}
     return result_from_bytes(analyst.result(proposal.id)), private

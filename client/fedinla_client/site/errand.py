@@ -5,13 +5,12 @@ cut connection or a restart, the errand just takes its next step.
 """
 
 import logging
-import shutil
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 
 from fedinla.errors import FedinlaError, RefusalError
-from fedinla.results import read_private, result_from_bytes, write_result
+from fedinla.results import result_from_bytes, write_result
 from fedinla.wire.daemons import log
 from fedinla.wire.failures import ENDED, NotAMemberError, UnavailableError, to_failure
 from fedinla.wire.limits import printable
@@ -23,6 +22,7 @@ from fedinla_client.member import Member
 from fedinla_client.site.folder import AUDIT_LOG, StudyFolder
 from fedinla_client.site.local_study import LocalStudy
 from fedinla_client.site.offering import Offering
+from fedinla_client.site.private import kept
 from fedinla_client.site.rounds import Answerer
 from fedinla_client.terms import terms_of
 
@@ -125,10 +125,9 @@ class Errand:
         state, folder = pb.State.Name(item.state).removeprefix("STATE_").lower(), self._folder
         destination = self._offering.results / folder.id
         if item.state == pb.STATE_FINISHED and folder.is_approved and not destination.exists():
-            private = {self._member.identity.name: read_private(folder.private)} if folder.private.exists() else {}
+            private = kept(self._member.identity.name, folder)
             write_result(result_from_bytes(link.result(folder.id)), destination, private)
             log("result written", study=folder.id, folder=destination)
-        shutil.rmtree(folder.private, ignore_errors=True)
         folder.close(state)
         self._report(link, pb.Position.STANCE_CLOSED, pb.Failure())
         log("study ended", study=folder.id, state=state, cause=printable(item.failure.message))

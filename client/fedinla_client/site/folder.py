@@ -30,8 +30,8 @@ class StudyFolder:
 
     @property
     def private(self) -> Path:
-        """Where the site's own effects wait for the shared result."""
-        return self.home / "studies" / self.id / "private"
+        """The archive of the site's own effects, from the study's last round."""
+        return self.home / "studies" / self.id / "private.npz"
 
     def propose(self, digest: str, description: str) -> None:
         """Ties the id to one proposal for good, so that an approval cannot be moved to another."""

@@ -6,12 +6,12 @@ from pathlib import Path
 from fedinla.errors import InputError, RefusalError
 from fedinla.local.site import Site
 from fedinla.local.tables import Table, read_table
-from fedinla.results import write_private
 from fedinla.sites import Request, Summary
 from fedinla_client.audit import AuditLog
 from fedinla_client.policy import Gate, Proposal, screen
 from fedinla_client.site.folder import AUDIT_LOG, StudyFolder
 from fedinla_client.site.offering import Offering
+from fedinla_client.site.private import keep
 
 _CHANGED = "Its data changed during the study. Submit the study again."
 
@@ -66,7 +66,7 @@ class LocalStudy:
         summary = self.gate.answer(request)
         # Saved before the answer leaves: once the coordinator has the sum, it never asks again.
         if self._site.private is not None and self._site.private is not before:
-            write_private(self._site.private, self._folder.private)
+            keep(self._site.private, self._folder)
         return summary
 
     def _read(self) -> Table:

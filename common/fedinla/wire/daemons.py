@@ -2,10 +2,17 @@
 
 import json
 import logging
+import os
 import signal
 import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
+from typing import NoReturn
+
+from fedinla.errors import FedinlaError
+from fedinla.wire.limits import printable
 
 _LOGGER = logging.getLogger("fedinla.federation")
 _LOGGER.addHandler(logging.NullHandler())
@@ -35,10 +42,23 @@ def log_to_stderr(level: int) -> None:
     _LOGGER.propagate = False
 
 
-def stop_on_signals() -> threading.Event:
-    """An event that SIGTERM and Ctrl-C set."""
+@contextmanager
+def daemon_process(level: int) -> Iterator[threading.Event]:
+    """Yields an event that SIGTERM and Ctrl-C set. The end of the block is the end of the process."""
     stop = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         # A handler may interrupt the main thread while it holds the event's lock, so another thread sets it.
         signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
-    return stop
+    log_to_stderr(level)
+    try:
+        yield stop
+    except FedinlaError as error:
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        leave(error.exit_code)
+    leave(0)
+
+
+def leave(code: int) -> NoReturn:
+    """Exits without waiting for a study that is in mid-calculation, on which OpenBLAS's exit handler would hang."""
+    sys.stderr.flush()
+    os._exit(code)

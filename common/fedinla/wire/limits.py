@@ -10,10 +10,10 @@ MEBIBYTE = 1 << 20
 CHUNK_BYTES = MEBIBYTE
 MESSAGE_BYTES = 16 * MEBIBYTE
 STUDY_BYTES = 12 * MEBIBYTE
-REQUEST_BYTES = 512 * MEBIBYTE
-ANSWER_BYTES = 256 * MEBIBYTE  # As float64. Masks double it.
+REQUEST_BYTES = 768 * MEBIBYTE
+ANSWER_BYTES = 768 * MEBIBYTE  # As float64, which masks double. SQLite stores a sum of at most 10^9 bytes.
 WIDE_ANSWER_BYTES = 8 * MEBIBYTE
-RESULT_BYTES = 900 * MEBIBYTE  # SQLite stores at most 10^9 bytes in one value.
+RESULT_BYTES = 2048 * MEBIBYTE
 MASK_OFFER_BYTES = 8192
 ARRAYS = 1024
 DIMENSIONS = 8
@@ -34,12 +34,12 @@ def check_limit(amount: int, limit: int, what: str) -> None:
 
 
 def check_name(name: str, what: str) -> str:
-    """Any text of sane length is a name, unless it could steer a terminal."""
+    """Any text of sane length is a name, unless it could steer a terminal. Returns it with accents composed."""
     if not 0 < len(name) <= NAME_CHARACTERS or any(unicodedata.category(c) in ("Cc", "Cs") for c in name):
         raise InputError(
             f"{name[:80]!r} cannot name a {what}. Use 1 to {NAME_CHARACTERS} characters and no control character."
         )
-    return name
+    return unicodedata.normalize("NFC", name)
 
 
 def check_study_id(study_id: str) -> str:

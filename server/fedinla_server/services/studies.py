@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import grpc
 
-from fedinla.wire.codec import chunks
 from fedinla.wire.failures import ENDED, UnavailableError
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla.wire.v1.federation_pb2_grpc import StudiesServicer
@@ -51,7 +50,7 @@ class StudiesService(StudiesServicer):
         return self._store.proposal(self._own(request, context))
 
     def GetResult(self, request: pb.StudyId, context: grpc.ServicerContext) -> Iterator[pb.Chunk]:
-        for data in chunks([self._store.result(self._own(request, context))]):
+        for data in self._store.result(self._own(request, context)):
             yield pb.Chunk(data=data)
 
     def _own(self, request: pb.StudyId, context: grpc.ServicerContext) -> str:

@@ -38,7 +38,12 @@ CREATE TABLE studies (
     failure BLOB NOT NULL DEFAULT x''     -- fedinla.v1.Failure
 );
 CREATE TABLE proposals (study TEXT PRIMARY KEY REFERENCES studies, proposal BLOB NOT NULL);
-CREATE TABLE results (study TEXT PRIMARY KEY REFERENCES studies, result BLOB NOT NULL);
+CREATE TABLE results (                    -- in parts, so that serving one to every site takes little memory
+    study TEXT NOT NULL REFERENCES studies,
+    part INTEGER NOT NULL,
+    data BLOB NOT NULL,
+    PRIMARY KEY (study, part)
+);
 CREATE TABLE participants (
     study TEXT NOT NULL REFERENCES studies,
     site TEXT NOT NULL,

@@ -1,10 +1,12 @@
 """Studies, where each site stands on them, and their results."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from fedinla.errors import InputError
 from fedinla.wire.certificates import Identity, Role
+from fedinla.wire.codec import chunks
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_server.store.database import Database
 
@@ -109,11 +111,12 @@ class Studies:
                 "UPDATE studies SET state = ?, rounds = ?, failure = ? WHERE id = ?",
                 (state, rounds, failure.SerializeToString(), study),
             )
-            if state == pb.STATE_FINISHED:
-                sql.execute("INSERT INTO results VALUES (?, ?)", (study, result))
+            parts = ((study, number, data) for number, data in enumerate(chunks([result])))
+            sql.executemany("INSERT INTO results VALUES (?, ?, ?)", parts)
 
-    def result(self, study: str) -> bytes:
-        rows = self.database.query("SELECT result FROM results WHERE study = ?", study)
-        if not rows:
+    def result(self, study: str) -> Iterator[bytes]:
+        parts = self.database.query("SELECT part FROM results WHERE study = ? ORDER BY part", study)
+        if not parts:
             raise InputError(f"Study {study} has no result. `fedinla status {study}` says why.")
-        return rows[0][0]
+        for (part,) in parts:
+            yield self.database.query("SELECT data FROM results WHERE study = ? AND part = ?", study, part)[0][0]
