@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Self
 
 
 class FedinlaError(Exception):
@@ -20,6 +21,10 @@ class FedinlaError(Exception):
 
     def __str__(self) -> str:
         return f"{self.message} {self.detail}".strip()
+
+    def at_site(self, site: str) -> Self:
+        """The same error, naming the site unless it names one already."""
+        return self if self.message.startswith("Site '") else type(self)(f"Site '{site}': {self.message}", self.detail)
 
 
 class InputError(FedinlaError):

@@ -1,14 +1,16 @@
 """Marginals of latent nodes: mixtures, over the hyperparameter points, of skewed densities.
 
 A component is the log of a Gamma variable, shifted, scaled and mirrored. That is the exact posterior of a rate with few
-events, and tends to the normal as the skewness vanishes. By Wilson and Hilferty's cube root it is
-median + scale · log(1 + bend · Z) / bend for a standard normal Z, so its distribution function costs one `ndtr`.
+events, and tends to the normal as the skewness vanishes. After Wilson and Hilferty it is taken as
+median + scale · log(1 + bend · Z) / bend for a standard normal Z, so that its distribution function costs one `ndtr`.
+The three parameters give it the log-gamma's own quantiles at PROBABILITIES.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
-from scipy.special import digamma, ndtr, ndtri, zeta
+from scipy.special import digamma, gammaincinv, ndtr, ndtri, zeta
 
 from fedinla.arrays import Floats
 
@@ -54,7 +56,7 @@ class Mixture:
         """(len(probabilities), m), by Newton's method on the probit scale, kept inside a bracket."""
         median, scale, bend = shapes = self._shapes()
         target = ndtri(np.array(probabilities))[:, None]
-        of_components = median + scale * np.log(np.maximum(1 + bend * target[:, None], 1e-12)) / bend
+        of_components = median + scale * np.log1p(np.maximum(bend * target[:, None], 1e-12 - 1)) / bend
         low, high, guess = of_components.min(axis=1), of_components.max(axis=1), self.weights @ of_components
         tolerance = 1e-4 * self.sd  # of the last step, whose own error is its square
         for _ in range(60):
@@ -69,17 +71,28 @@ class Mixture:
         return guess
 
     def _shapes(self) -> tuple[Floats, Floats, Floats]:
-        size = np.clip(np.abs(self.skews), 1e-4, MAX_SKEW)
-        sign, events = np.where(self.skews > 0, -1.0, 1.0), size**-2
-        shrunk = 1 - size**2 / 9
-        sd = np.sqrt(np.maximum(self.variances, 1e-300) / variance_inflation(self.skews))
-        median = self.means + sign * sd * (3 * np.log(shrunk) + np.log(events) - digamma(events)) / size
-        return median, sd / shrunk, sign * size / (3 * shrunk)
+        sizes, *standard = _standard_shapes()
+        median, scale, bend = (np.interp(np.abs(self.skews), sizes, values) for values in standard)
+        sign, sd = np.where(self.skews > 0, -1.0, 1.0), np.sqrt(np.maximum(self.variances, 1e-300))
+        return self.means + sign * sd * median, sd * scale, sign * bend
 
     def _distribution(self, values: Floats, median: Floats, scale: Floats, bend: Floats) -> tuple[Floats, Floats]:
         grown = np.expm1(np.minimum(bend * (values[..., None, :] - median) / scale, 50))
         z = grown / bend
         return self.weights @ ndtr(z), self.weights @ (_normal_density(z) * (1 + grown) / scale)
+
+
+@cache
+def _standard_shapes() -> tuple[Floats, Floats, Floats, Floats]:
+    """Sizes of the skew, and for each the median, scale and bend of the log-gamma with mean 0 and variance 1."""
+    sizes, z = np.linspace(0.01, MAX_SKEW, 110), ndtri(PROBABILITIES[-1])
+    events = sizes**-2
+    low, median, high = (np.log(gammaincinv(events, p)) - digamma(events) for p in PROBABILITIES)
+    bends = np.linspace(1e-6, 0.99, 5000) / z
+    bend = np.interp((median - low) / (high - median), -np.log1p(-bends * z) / np.log1p(bends * z), bends)
+    sd = np.sqrt(zeta(2, events))
+    scale = (high - median) * bend / np.log1p(bend * z) / sd
+    return np.append(0, sizes), np.append(0, median / sd), np.append(1, scale), np.append(1e-12, bend)
 
 
 def variance_inflation(skews: Floats) -> Floats:

@@ -8,7 +8,7 @@ from fedinla.errors import RefusalError
 from fedinla.local.disclosure import Breach, factor_names
 from fedinla.local.site import Site
 from fedinla.plan import Plan
-from fedinla.questions import DESCRIPTIONS, set_up_request
+from fedinla.questions import DESCRIPTIONS, kinds_of, set_up_request
 from fedinla.sites import Request, Summary
 from fedinla.wire.masking import request_digest
 from fedinla_client.audit import AuditLog
@@ -67,7 +67,7 @@ class Gate:
     def answer(self, request: Request) -> Summary:
         if not self._reviewed:
             self.review()
-        known, theta = request.kind in DESCRIPTIONS, request.arrays.get("theta")
+        known, theta = request.kind in kinds_of(self._proposal.method), request.arrays.get("theta")
         asked = Asked(
             digest=request_digest(request).hex(),
             question=request.kind[:80],
@@ -79,7 +79,9 @@ class Gate:
         if found := list(self._overspending()):
             raise refusal(self._rows.site, found)
         if not known:
-            raise RefusalError(f"Site '{self._rows.site}' does not know that question. Do all run the same release?")
+            raise RefusalError(
+                f"Site '{self._rows.site}' does not know that question, or not for the approved method. Do all run the same release?"
+            )
         if request.kind != _LABELS_ROUND:
             self._check_factors(Plan.from_json(request.plan))
         return self._site.answer(request)

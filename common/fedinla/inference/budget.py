@@ -11,16 +11,19 @@ from fedinla.questions import MAX_NUMBERS
 
 _DEAR_FLOPS = 1e8
 _DEAR_ENTRIES = 300_000
+_MANY_ROWS = 30_000
 _BATCH_BYTES = 450e6
 
 
 @dataclass(frozen=True)
 class Budget:
-    """dear:  a point costs enough that the search uses analytic gradients, and the design is a CCD.
-    batch: how many points can be held at once, with their factors."""
+    """dear: a point costs enough that the search uses analytic gradients, and the design is a CCD.
+    batch: how many points can be held at once, with their factors.
+    many_rows: a point is dear at the sites, so the design is a CCD if the posterior is close to Gaussian."""
 
     dear: bool
     batch: int
+    many_rows: bool = False
 
 
 def plan_budget(field: Field, design_rows: int) -> Budget:
@@ -45,7 +48,8 @@ def plan_budget(field: Field, design_rows: int) -> Budget:
     largest = max(model.effects, key=lambda effect: effect.latent.size, default=None)
     remedy = f"Make '{largest.name}' coarser." if largest else "Use fewer coefficients."
     _check_memory(4 * point_bytes + 4 * points * answer_bytes + 200 * design_rows, remedy)
-    return Budget(dear, max(1, int(min(_BATCH_BYTES // point_bytes, 8 * MAX_NUMBERS // answer_bytes))))
+    batch = max(1, int(min(_BATCH_BYTES // point_bytes, 8 * MAX_NUMBERS // answer_bytes)))
+    return Budget(dear, batch, design_rows > _MANY_ROWS)
 
 
 def _check_memory(needed: float, remedy: str) -> None:

@@ -12,11 +12,10 @@ from fedinla.inference.diagnostics import diagnose
 from fedinla.inference.hyper.explorer import Explorer
 from fedinla.inference.hyper.integration import integrate
 from fedinla.inference.latent import Completion
-from fedinla.inference.quadrature import Choice, choose_orders, first_orders
+from fedinla.inference.quadrature import Choice, first_orders
 from fedinla.inference.rounds import Orders, Rounds
-from fedinla.inference.search.analytic import Analytic
-from fedinla.inference.search.climb import Summit, begin, climb
-from fedinla.inference.search.stencil import Stencil
+from fedinla.inference.search.climb import Summit
+from fedinla.inference.search.mode import find_mode
 from fedinla.inference.setup import Agreement, agree, check_named_sites
 from fedinla.inference.summary import build_result, exchange_summary, fit_criteria, latent_marginals, reported_names
 from fedinla.linalg import blas_threads
@@ -27,9 +26,6 @@ from fedinla.sites import Sites
 from fedinla.study import Study
 
 Progress = Callable[[str], None]
-
-# Squared distances from the mode, in sds: close enough to choose the quadrature, and to take one last Newton step.
-_NEAR, _AT_MODE = 4.0, 0.02
 
 
 def fit_exact(study: Study, sites: Sites, progress: Progress, method: str = "exact") -> Result:
@@ -84,25 +80,4 @@ class _Fit:
         return build_result(model, points, marginals, integration.margins, summary)
 
     def _search(self, orders: Orders) -> tuple[Summit, Choice]:
-        conditionals, model = self.conditionals, self.conditionals.model
-        derivatives = Analytic(conditionals) if self.budget.dear and len(model.parameters) else Stencil(conditionals)
-        theta, x = model.parameters.start, np.zeros(model.size)
-        x[: model.fixed.size] = model.fixed.start
-        if not model.quadratic and len(theta) and not self.budget.dear:
-            # The long first steps are taken with one point and without quadrature.
-            (first,) = conditionals.settle(theta[None], x[None], tolerance=10.0)
-            x = x if first.failure else first.mode
-        conditionals.orders = orders
-        local = begin(model, derivatives, theta, x)
-        choice = Choice(orders, 0.0, 0.0)
-        if orders:
-            local = climb(model, derivatives, local, _NEAR, self.progress).local
-            choice = choose_orders(conditionals, local, self.agreement.design_rows)
-            conditionals.orders = choice.orders
-            step = local.newton_step if local.decrement < _NEAR else np.zeros(len(theta))
-            again = derivatives.at(local.centre.theta + step, local.centre.mode + local.drift @ step, local)
-            local = begin(model, derivatives, local.centre.theta, local.centre.mode) if again.centre.failure else again
-        summit = climb(model, derivatives, local, _AT_MODE, self.progress)
-        if isinstance(derivatives, Analytic) and model.study.inference.approximation == "laplace":
-            summit = Summit(derivatives.with_hessian(summit.local), summit.problem)
-        return summit, choice
+        return find_mode(self.conditionals, self.budget, self.agreement.design_rows, orders, self.progress)

@@ -15,7 +15,7 @@ from fedinla.model import Model
 from fedinla.questions import MAX_QUADRATURE_NODES
 
 _LADDERS = ((3, 5, 7, 11), (15, 21, 31, 41))
-_FIRST_ORDER = 5
+_LARGE_GROUP = 10  # rows
 _MAX_WORK = 6e7  # rows × nodes, or groups × shared nodes × nodes, for one point
 _PROBE_SDS = 2.0
 _TOLERANCE = 0.01  # in posterior sds
@@ -41,9 +41,10 @@ def first_orders(model: Model, design_rows: int) -> tuple[Orders, str]:
         return (), "by Laplace's method, as asked"
     if not model.plan.nesting:
         return (), "by Laplace's method, as they are crossed"
-    for order in (_FIRST_ORDER, 3):
-        if order**model.depth <= _most_nodes(model, design_rows):
-            return (order,) * model.depth, "by adaptive Gauss-Hermite quadrature"
+    sizes = [model.plan.rows / model.plan.private[term.name] for term in model.private for _ in term.columns]
+    for orders in (tuple(3 if size >= _LARGE_GROUP else 7 for size in sizes), (3,) * model.depth):
+        if math.prod(orders) <= _most_nodes(model, design_rows):
+            return orders, "by adaptive Gauss-Hermite quadrature"
     return (), "by Laplace's method, as they are too many for quadrature"
 
 

@@ -15,6 +15,7 @@ from fedinla.sites import ANSWER_BOUND, Request
 Arrays = Mapping[str, Floats]
 
 _NUMBERS_AT_ONCE = 150_000  # keeps the working arrays in the processor's cache
+_NEARBY = 0.3  # in θ
 _THETA_STEP = 1e-3
 # From this variance of a row's predictor, one Newton step does not complete the variational correction.
 _LOOSE_VARIANCE = 0.25
@@ -23,7 +24,7 @@ _LOOSE_VARIANCE = 0.25
 def answer_by_point(data: SiteData, request: Request) -> dict[str, Floats]:
     """At a point where a number is not finite or is too large to send, all are zero and `failed` is 1."""
     answer = {name: np.zeros(shape) for name, shape in request.expects.items()}
-    for points, expansion in expansions(data, request.arrays):
+    for points, expansion in expansions(data, request.arrays, only_integrated=request.kind == "expand"):
         arguments = {name: array[points[points < len(array)]] for name, array in request.arrays.items()}
         for name, values in _ANSWERS[request.kind](expansion, arguments).items():
             flat = values.reshape(len(values), math.prod(values.shape[1:]))
@@ -36,8 +37,12 @@ def answer_by_point(data: SiteData, request: Request) -> dict[str, Floats]:
     return answer
 
 
-def expansions(data: SiteData, arrays: Arrays) -> Iterator[tuple[Ints, Expansion]]:
-    """The request's points, a few at a time."""
+def expansions(data: SiteData, arrays: Arrays, only_integrated: bool = False) -> Iterator[tuple[Ints, Expansion]]:
+    """The request's points, a few at a time.
+
+    A warm start comes from the same request only, so that no bit of an answer depends on what was asked before.
+    """
+    last: Expansion | None = None
     wanted = [tuple(rule) for rule in arrays["orders"].tolist()]
     for rule in dict.fromkeys(wanted):
         orders = _checked_orders(data, rule)
@@ -45,7 +50,11 @@ def expansions(data: SiteData, arrays: Arrays) -> Iterator[tuple[Ints, Expansion
         numbers = max(len(data.design) * max(math.prod(orders), width // 4, 1), data.model.layout.nnz // 4)
         points = np.flatnonzero([each == rule for each in wanted])
         for some in np.array_split(points, min(len(points), 1 + len(points) * numbers // _NUMBERS_AT_ONCE)):
-            yield some, Expansion(data, arrays["theta"][some], _points_last(arrays["x"][some]), orders)
+            theta, x = arrays["theta"][some], _points_last(arrays["x"][some])
+            is_near = last is not None and np.abs(theta - last.theta[-1]).max(initial=0) < _NEARBY
+            start = [nodes[:, -1:] for nodes in last.v] if last is not None and is_near else []
+            last = Expansion(data, theta, x, orders, start=start, only_integrated=only_integrated)
+            yield some, last
 
 
 def _checked_orders(data: SiteData, rule: tuple[float, ...]) -> tuple[int, ...]:
@@ -87,7 +96,7 @@ def _sensitivity(at: Expansion, arguments: Arrays) -> Arrays:
     gradient_slopes = np.zeros((*slopes.shape, model.size))
     middle = objective(at)[0]
     for j, step in enumerate(_THETA_STEP * np.eye(at.theta.shape[1])[model.site_places]):
-        above, below = (objective(Expansion(at.data, at.theta + h, at.x, at.orders)) for h in (step, -step))
+        above, below = (objective(Expansion(at.data, at.theta + h, at.x, at.orders, start=at.v)) for h in (step, -step))
         slopes[:, j] = (above[0] - below[0]) / (2 * _THETA_STEP)
         bends[:, j] = (2 * middle - above[0] - below[0]) / _THETA_STEP**2
         gradient_slopes[:, j] = (above[1] - below[1]).T * model.node_units / (2 * _THETA_STEP)
@@ -103,7 +112,7 @@ def _correct(at: Expansion, arguments: Arrays) -> Arrays:
     """
     model, covariance = at.data.model, _points_last(arguments["covariance"])
     variance = at.approximated_variance(covariance)
-    expected = Expansion(at.data, at.theta, _points_last(arguments["mean"]), smoothing=variance)
+    expected = Expansion(at.data, at.theta, _points_last(arguments["mean"]), smoothing=variance, start=at.v)
     gradient, curvature = expected.derivatives()
     pull = gradient - at.data.design.gather(at.kernel.gradient)
     loose = (np.abs(at.kernel.curvature) * variance * (variance > _LOOSE_VARIANCE)).sum(axis=0)

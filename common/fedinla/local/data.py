@@ -14,7 +14,7 @@ from fedinla.local.private.levels import Levels
 from fedinla.local.rows import Rows, number_groups
 from fedinla.model import Model
 
-_MERGE_FROM_ROWS = 2_000
+_MERGE_FROM_ROWS = 40
 
 
 class SiteData:
@@ -37,12 +37,12 @@ class SiteData:
             Design(model, parts)  # the same error, counting rows and not distinct rows
             raise
         self.likelihood = Likelihood([stretch for _, stretch, _ in merged], self.originals)
-        self.levels = Levels(model, parts, self.design) if model.private else None
+        self.levels = Levels(model, distinct, self.design) if model.private else None
 
 
 def _merge(model: Model, rows: Rows, original: Stretch) -> tuple[Rows, Stretch, Ints]:
     unmerged = rows, original, np.arange(len(rows))
-    if model.private or len(rows) < _MERGE_FROM_ROWS or not original.owner.family.collapsible:
+    if len(rows) < _MERGE_FROM_ROWS or not original.owner.family.collapsible:
         return unmerged
     keys = [labels.codes for labels in rows.labels.values()]
     for values in (*rows.numbers.values(), rows.response.extra):

@@ -1,6 +1,6 @@
 """A site's log-likelihood of the shared nodes, with its private ones integrated out, around given points."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,8 @@ from fedinla.local.private.derivatives import laplace_addition, quadrature_addit
 from fedinla.local.private.mode import PrivateMode, find_mode
 from fedinla.local.private.quadrature import Quadrature, integrate
 
+# Of the private nodes' Newton decrements. A mode that only guides a quadrature need not be exact.
+_MODE_TOLERANCE, _GUIDE_TOLERANCE = 1e-9, 1e-3
 _NUMBERS_AT_ONCE = 200_000
 
 
@@ -21,10 +23,18 @@ class Expansion:
     the derivatives are then those of the maximum over them, without the log-determinant's.
 
     Given `smoothing` (rows, K), the likelihood is its expectation over a predictor with that variance.
+    The search for the private mode begins at `start`. It may stop early if the expansion is `only_integrated`.
     """
 
     def __init__(
-        self, data: SiteData, theta: Floats, x: Floats, orders: tuple[int, ...] = (), smoothing: Floats | None = None
+        self,
+        data: SiteData,
+        theta: Floats,
+        x: Floats,
+        orders: tuple[int, ...] = (),
+        smoothing: Floats | None = None,
+        start: Sequence[Floats] = (),
+        only_integrated: bool = False,
     ) -> None:
         self.data, self.theta, self.x, self.orders = data, theta, x, orders
         plain = data.likelihood.at(theta)
@@ -32,9 +42,16 @@ class Expansion:
         self.base = data.design.predictor(x)
         self.mode: PrivateMode | None = None
         if data.levels is not None:
-            self.mode = find_mode(data.levels, data.levels.loadings(theta), self.kernel_at, self.base)
+            tolerance = _GUIDE_TOLERANCE if orders and only_integrated else _MODE_TOLERANCE
+            loadings = data.levels.loadings(theta)
+            self.mode = find_mode(data.levels, loadings, self.kernel_at, self.base, list(start), tolerance)
         self.eta: Floats = self.mode.eta if self.mode else self.base
         self.kernel: Kernel = self.mode.kernel if self.mode else self.kernel_at(self.base)
+
+    @property
+    def v(self) -> Sequence[Floats]:
+        """The private mode, as a `start` for an expansion nearby."""
+        return self.mode.v if self.mode and self.mode.found.all() else ()
 
     @cached_property
     def quadrature(self) -> Quadrature | None:

@@ -28,7 +28,7 @@ def finish(data: SiteData, arrays: Mapping[str, Floats]) -> tuple[Floats, dict[s
         shared = at.shared_variance(covariance)
         variance = shared + at.private_variance
         smoothing = None if at.orders or at.mode is None or data.model.quadratic else variance
-        shifted = Expansion(data, at.theta, np.ascontiguousarray(arrays["mean"][points].T), at.orders, smoothing)
+        shifted = Expansion(data, at.theta, np.ascontiguousarray(arrays["mean"][points].T), at.orders, smoothing, at.v)
         mean, spread = shifted.eta, variance
         if (quadrature := shifted.quadrature) is not None:
             mean = quadrature.row_mean(quadrature.eta)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import reduce
 from operator import add
 
+from fedinla.errors import FedinlaError
 from fedinla.local.site import Site
 from fedinla.sites import Request, Summary, Traffic
 
@@ -33,7 +34,10 @@ class InProcessSites:
         return total
 
     def _answer(self, name: str, request: Request) -> Summary:
-        answer = self._sites[name].answer(request)
+        try:
+            answer = self._sites[name].answer(request)
+        except FedinlaError as error:
+            raise error.at_site(name) from None
         self._sent[name] += sum(array.nbytes for array in answer.arrays.values())
         self._sent[name] += sum(len(label.encode()) for labels in answer.labels.values() for label in labels)
         return answer

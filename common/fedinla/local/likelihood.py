@@ -12,7 +12,7 @@ from fedinla.gauss_hermite import normal_rule
 from fedinla.model.terms import SiteFamily
 
 RowKernel = Callable[[Floats], Kernel]  # of the predictor (rows, ..., K), at fixed hyperparameters
-_SMOOTHING_ORDER = 7
+_SLIGHT_VARIANCE = 0.01  # three nodes smooth it to about 1e-8
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ def _constant(merged: Stretch, original: Stretch, theta: Floats) -> float:
 
 def smoothed(kernel: RowKernel, variance: Floats) -> RowKernel:
     """η ↦ E kernel(η + ε) for ε ~ N(0, variance): the likelihood as variational Bayes sees it."""
-    nodes, weights = normal_rule(_SMOOTHING_ORDER)
+    nodes, weights = normal_rule(3 if variance.max() < _SLIGHT_VARIANCE else 7)
     sd = np.sqrt(variance)
 
     def expected(eta: Floats) -> Kernel:

@@ -1,5 +1,6 @@
 """A site: the only object that holds rows, and all that it will ever say about them."""
 
+import threading
 from collections.abc import Sequence
 from functools import lru_cache, reduce
 from operator import add
@@ -72,7 +73,7 @@ class Site:
 
     def _data(self, plan: str) -> SiteData:
         if plan not in self._compiled:
-            model = _compile(self.study.to_json(), plan)
+            model = _compile(self.study.to_json(), plan, threading.get_ident())
             self._checked(model.plan)
             self._compiled = {plan: SiteData(model, self.parts)}
         return self._compiled[plan]
@@ -87,8 +88,8 @@ _INCOMPLETE_PLAN = "The plan does not fit the study. Check that all run the same
 
 
 @lru_cache(maxsize=1)
-def _compile(study: str, plan: str) -> Model:
-    """Sites in one process share the model."""
+def _compile(study: str, plan: str, thread: int) -> Model:
+    """Sites in one thread share the model. It holds solvers, which threads cannot share."""
     try:
         return Model(Study.from_json(study), Plan.from_json(plan))
     except (KeyError, ValueError):

@@ -13,6 +13,13 @@ from fedinla.questions.exact import (
 
 DESCRIPTIONS = exact.DESCRIPTIONS | consensus.DESCRIPTIONS | recursive.DESCRIPTIONS
 
+
+def kinds_of(method: str) -> set[str]:
+    """What a study that is approved for that method may ask."""
+    added = {"consensus": consensus.DESCRIPTIONS, "recursive": recursive.DESCRIPTIONS}
+    return {*exact.DESCRIPTIONS, *added.get(method, ())}
+
+
 __all__ = [
     "CRITERIA",
     "DESCRIPTIONS",
@@ -21,6 +28,7 @@ __all__ = [
     "MAX_QUADRATURE_NODES",
     "SET_UP",
     "consensus",
+    "kinds_of",
     "model_request",
     "recursive",
     "set_up_request",

@@ -29,7 +29,7 @@ class Bend:
 
 @dataclass(frozen=True)
 class Copula:
-    """θⱼ = margins[j].at_score(wⱼ), where w = root @ z for a standard normal z; and then the `bends`, which keep volume."""
+    """θⱼ = margins[j].at_score(wⱼ), where w = root @ z for a standard normal z; then the `bends` are added."""
 
     margins: Sequence[Margin]
     correlation: Floats

@@ -24,12 +24,17 @@ class Design:
     weights: Floats
 
 
-def thorough_design(dimension: int) -> Design:
-    return grid_design(dimension) if dimension in _GRIDS else low_discrepancy_design(dimension, 32 * min(dimension, 16))
+def thorough_design(dimension: int, finer: bool = False) -> Design:
+    """`finer` has about two and a half times the points."""
+    if dimension in _GRIDS:
+        return grid_design(dimension, finer)
+    return low_discrepancy_design(dimension, min(16 * dimension * (5 if finer else 2), 512))
 
 
-def grid_design(dimension: int) -> Design:
+def grid_design(dimension: int, finer: bool = False) -> Design:
     spacing, radius = _GRIDS[dimension]
+    if finer:
+        spacing, radius = spacing * 1.1 / 2.5 ** (1 / dimension), radius * 1.1
     reach = int(radius / spacing)
     points = spacing * (np.indices((2 * reach + 1,) * dimension).reshape(dimension, -1).T - reach)
     # Turned off the axes, the grid shows each hyperparameter at many values and not at a few.
@@ -47,11 +52,13 @@ def composite_design(dimension: int) -> Design:
     """The centre, the axes and a two-level factorial of resolution V, on one sphere (Rue, Martino and Chopin 2009)."""
     if not dimension:
         return Design("single point", np.zeros((1, 0)), np.ones(1))
+    if dimension == 1:
+        return Design("Gauss-Hermite rule", np.sqrt(3) * np.array([[0.0], [1], [-1]]), np.array([4, 1, 1]) / 6)
     generators = _walsh_indices(dimension)
     runs = np.arange(1 << max(generators).bit_length())
     corners = 1.0 - 2 * (np.bitwise_count(runs[:, None] & np.array(generators)) % 2)
     axes = np.sqrt(dimension) * np.eye(dimension)
-    shell = _COMPOSITE_RADIUS * np.vstack([axes, -axes, corners] if dimension > 1 else [axes, -axes])
+    shell = _COMPOSITE_RADIUS * np.vstack([axes, -axes, corners])
     share = _COMPOSITE_RADIUS**-2
     weights = np.append(1 - share, np.full(len(shell), share / len(shell)))
     return Design("central composite design", np.vstack([np.zeros(dimension), shell]), weights)

@@ -23,11 +23,12 @@ from fedinla.inference.hyper.strategies import margins_by
 from fedinla.inference.latent import Completed
 from fedinla.model import Model
 
+_NARROW = 0.1  # an sd of θ below which the posterior is close to Gaussian
 _MAX_DESIGNS = 3
 _TAIL_SCORES = np.array([-2.0, 0.0, 2.0])
 _NEGLIGIBLE_WEIGHT = 1e-5
 # A design is placed again if its mismatch, in sds, or its loss of efficiency is larger than this.
-_CHEAP_LIMITS, _DEAR_LIMITS = (0.3, 0.2), (0.8, 0.5)
+_CHEAP_LIMITS, _LOOSE_LIMITS = (0.2, 0.06), (0.8, 0.5)
 _COMPOSITE_SUFFICES = (0.25, 0.1)
 
 Complete = Callable[[Sequence[Conditional], bool], list[Completed]]
@@ -51,8 +52,9 @@ class Integration:
 
 def integrate(explorer: Explorer, complete: Complete) -> Integration:
     """`complete` turns conditionals into latent marginals; its flag marks the batch that starts with the centre."""
-    model, dear = explorer.conditionals.model, explorer.budget.dear
-    dimension = len(explorer.mode)
+    model, dimension = explorer.conditionals.model, len(explorer.mode)
+    is_narrow = (np.diag(explorer.covariance) < _NARROW**2).all()
+    dear = explorer.budget.dear or (explorer.budget.many_rows and is_narrow)
     if not dimension:
         points = complete(next(explorer.batches(np.zeros((1, 0)))), True)
         return Integration(
@@ -62,7 +64,7 @@ def integrate(explorer: Explorer, complete: Complete) -> Integration:
     plain = model.study.inference.approximation == "laplace" and dimension > 2
     if plain:
         copula, design = split_normal_copula(explorer), composite_design(dimension)
-    elif dear and dimension > 1:
+    elif dear and (dimension > 1 or is_narrow):
         copula = crested_copula(explorer)
         design = stratified(composite_design(dimension), [bend.index for bend in copula.bends])
     else:
@@ -73,9 +75,11 @@ def integrate(explorer: Explorer, complete: Complete) -> Integration:
         weights, efficiency, lost = _weigh(design, copula, theta, explorer.log_density[-len(theta) :])
         interpolant = Interpolant(copula, explorer.theta, explorer.log_density)
         mismatch = _mismatch(copula, interpolant)
-        if plain or attempt == _MAX_DESIGNS or _fits(mismatch, efficiency, _DEAR_LIMITS if dear else _CHEAP_LIMITS):
+        limits = _LOOSE_LIMITS if dear or attempt > 1 else _CHEAP_LIMITS
+        if plain or attempt == _MAX_DESIGNS or _fits(mismatch, efficiency, limits):
             break
         copula = interpolant.refitted()
+        design = design if dear else thorough_design(dimension, finer=True)
     if dear and not plain and not _fits(mismatch, efficiency, _COMPOSITE_SUFFICES):
         # Good enough for the latent field, but too few points for the tails of the hyperparameters.
         refitted = interpolant.refitted()

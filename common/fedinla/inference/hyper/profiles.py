@@ -62,7 +62,7 @@ def profiled_copula(explorer: Explorer) -> Copula:
 
 
 def crested_copula(explorer: Explorer) -> Copula:
-    """For dear points. A hyperparameter that is close to Gaussian gets one on each side; the others get their crests."""
+    """For dear points. A nearly Gaussian hyperparameter gets one on each side, and any other its crest."""
     sides = _sides(explorer)
     is_wide = np.sqrt(np.diag(explorer.covariance)) > _WIDE
     peak = _evaluate(explorer, sides, [np.array([] if is_wide[side.index] else [_DEAR_STEP]) for side in sides])

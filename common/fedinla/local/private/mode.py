@@ -13,7 +13,6 @@ from fedinla.local.private.crossed import CrossedSystem
 from fedinla.local.private.levels import Levels, PerLevel
 from fedinla.local.private.nested import NestedSystem
 
-_TOLERANCE = 1e-7
 _MAX_STEPS = 80
 _MAX_HALVINGS = 40
 _NUMBERS_AT_ONCE = 200_000
@@ -63,30 +62,32 @@ class PrivateMode:
             yield rows, reduced
 
 
-def find_mode(levels: Levels, loadings: PerLevel, kernel_at: RowKernel, base: Floats) -> PrivateMode:
-    """Newton's method from zero. It ends one step after the decrement falls below the tolerance.
-
-    With no warm start an answer does not depend on earlier requests, even in its last bits.
-    """
+def find_mode(
+    levels: Levels, loadings: PerLevel, kernel_at: RowKernel, base: Floats, start: PerLevel, tolerance: float
+) -> PrivateMode:
+    """Newton's method from `start`, or zero if that is empty, until one step after no node's decrement exceeds
+    `tolerance`."""
     factor = NestedSystem if levels.nested else CrossedSystem
-    v = [np.zeros((rows.count, base.shape[1])) for rows in levels.rows]
-    eta, kernel = base, kernel_at(base)
+    v = [np.zeros((rows.count, base.shape[1])) + (start[k] if start else 0.0) for k, rows in enumerate(levels.rows)]
+    eta = base + levels.apply(loadings, v) if start else base
+    kernel = kernel_at(eta)
     decrement = np.full(base.shape[1], np.inf)
     for _ in range(_MAX_STEPS):
         system = factor(levels, loadings, kernel.curvature)
-        if not (decrement >= _TOLERANCE).any():
+        if not (decrement >= tolerance).any():
             break
         if kernel.curvature.min() < 0 and not np.isfinite(system.log_det).all():
             weights = np.where(np.isfinite(system.log_det), kernel.curvature, np.abs(kernel.curvature))
             system = factor(levels, loadings, weights)
         gradient = [pull - nodes for pull, nodes in zip(levels.gather(loadings, kernel.gradient), v, strict=True)]
         step = system.solve(gradient)
-        decrement = np.sum([(g * s).sum(axis=0) for g, s in zip(gradient, step, strict=True)], axis=0)
+        decrement = np.max([np.abs(g * s).max(axis=0) for g, s in zip(gradient, step, strict=True)], axis=0)
         if levels.model.quadratic:
-            eta = base + levels.apply(loadings, step)
-            return PrivateMode(levels, loadings, step, eta, kernel_at(eta), system, np.isfinite(decrement))
+            v = [nodes + change for nodes, change in zip(v, step, strict=True)]
+            eta = base + levels.apply(loadings, v)
+            return PrivateMode(levels, loadings, v, eta, kernel_at(eta), system, np.isfinite(decrement))
         v, eta, kernel = _climb(levels, loadings, kernel_at, base, v, kernel, step)
-    return PrivateMode(levels, loadings, v, eta, kernel, system, decrement < _TOLERANCE)
+    return PrivateMode(levels, loadings, v, eta, kernel, system, decrement < tolerance)
 
 
 def _climb(

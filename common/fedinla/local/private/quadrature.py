@@ -97,7 +97,8 @@ def integrate(mode: PrivateMode, kernel_at: RowKernel, base: Floats, orders: Seq
     assert isinstance(mode.system, NestedSystem)
     levels = mode.levels
     guide = Guide(mode.v, mode.system.pivots, mode.system.multipliers)
-    for level in [*reversed(range(len(levels) - 1))] * _RECENTRINGS:
+    outer = [level for level, rows in enumerate(levels.rows) if rows is not levels.rows[-1]]
+    for level in outer[::-1] * _RECENTRINGS:
         trial = Quadrature(levels, mode.loadings, kernel_at, base, guide, [*[1] * level, 3, *orders[level + 1 :]])
         guide = _recentred(levels, guide, level, trial.log_terms[level][:, 0])
     return Quadrature(levels, mode.loadings, kernel_at, base, guide, orders)

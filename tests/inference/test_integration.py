@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from fedinla.inference.hyper.designs import composite_design, stratified, thorough_design
+from fedinla.inference.hyper.margin import Margin
+from fedinla.marginals import Mixture, variance_inflation
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3, 4, 5, 8, 17])
+def test_designs_have_the_moments_of_the_normal(dimension):
+    composite = composite_design(dimension)
+    for design, tolerance in (
+        (composite, 1e-12),
+        (stratified(composite, [0]), 1e-9),
+        (thorough_design(dimension), 0.15),
+    ):
+        np.testing.assert_allclose(design.weights @ design.points, 0, atol=tolerance)
+        np.testing.assert_allclose(
+            (design.points.T * design.weights) @ design.points, np.eye(dimension), atol=tolerance
+        )
+
+
+def test_composite_designs_have_the_published_sizes():
+    # Sanchez and Sanchez (2005): the runs of resolution V fractional factorials.
+    runs = [len(composite_design(d).weights) - 2 * d - 1 for d in (2, 3, 4, 5, 6, 8, 11, 17)]
+    assert runs == [4, 8, 16, 16, 32, 64, 128, 256]
+
+
+def test_a_profile_gives_the_quantiles_of_a_skewed_density():
+    truth, theta = stats.loggamma(1.0), np.array([-8, -5, -3.2, -2, -1, 0, 1, 2, 3.2])
+    margin = Margin.from_profile(theta, truth.logpdf(0) - truth.logpdf(theta))
+    scores = np.array([-2.0, 0.0, 2.0])
+    np.testing.assert_allclose(margin.at_score(scores), truth.ppf(stats.norm.cdf(scores)), atol=0.02)
+
+
+@pytest.mark.parametrize("events", [1.5, 4.0, 100.0])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_skewed_component_is_the_log_of_a_gamma(events, sign):
+    truth, skew = stats.loggamma(events), np.array([[-sign / np.sqrt(events)]])
+    mixture = Mixture(np.ones(1), np.array([[sign * truth.mean()]]), variance_inflation(skew) / events, skew)
+    expected = [sign * truth.mean(), truth.std(), *np.sort(sign * truth.ppf([0.025, 0.5, 0.975]))]
+    np.testing.assert_allclose(mixture.summary()[0], expected, atol=1e-3 * truth.std())
+
+
+def test_quantiles_of_a_mixture_with_far_apart_components():
+    weights, means, sds = np.array([0.3, 0.69, 0.01]), np.array([-5.0, 0.0, 40.0]), np.array([1e-4, 1.0, 10.0])
+    mixture = Mixture(weights, means[:, None], sds[:, None] ** 2, np.zeros((3, 1)))
+    quantiles = mixture.quantiles((0.4, 0.5, 0.975, 0.995))
+    np.testing.assert_allclose(stats.norm.cdf(quantiles, means, sds) @ weights, [0.4, 0.5, 0.975, 0.995], atol=1e-4)
