@@ -1,9 +1,13 @@
 """What the commands share: their options, progress on stderr, and the result on stdout."""
 
 import json
+import os
+import re
 import sys
+import time
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,7 +16,7 @@ import typer
 from fedinla.errors import InputError
 
 if TYPE_CHECKING:
-    from fedinla.results import Estimates, PrivateResult, Result
+    from fedinla.results import PrivateResult, Result
 
 StudyArgument = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")]
 FilesArgument = Annotated[list[Path], typer.Argument(metavar="FILE...", help="One for each site, named by its stem.")]
@@ -21,12 +25,18 @@ NoReportFlag = Annotated[bool, typer.Option("--no-report", help="Do not draw rep
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
 QuietFlag = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
 
+_WARNING = "warning: "
+_NUMBER = re.compile(r"-?[0-9][0-9.,]*(e[+-]?[0-9]+)?")
+_DIM, _PLAIN, _ERASE_LAST_LINE = "\x1b[2m", "\x1b[0m", "\x1b[F\x1b[K"
+
 
 def sites_of(files: Sequence[Path]) -> dict[str, Path]:
     """Each file under its stem."""
     sites: dict[str, Path] = {}
     for file in files:
         name = unicodedata.normalize("NFC", file.stem)
+        if any(unicodedata.category(c) == "Cs" for c in name):
+            raise InputError(f"The name of '{file}' is not in this system's encoding. Rename the file.")
         if name in sites:
             raise InputError(f"'{sites[name]}' and '{file}' would both be the site '{name}'. Rename one of them.")
         sites[name] = file
@@ -38,25 +48,69 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in text)
 
 
+def tell(text: str) -> None:
+    """On stderr. The work goes on if nobody listens there."""
+    if sys.stderr:
+        with suppress(OSError):
+            print(text, file=sys.stderr, flush=True)
+
+
+def warn(text: str) -> None:
+    tell(_WARNING + printable(text))
+
+
+class _Progress:
+    """A log gets every line. On a terminal, a line that differs from the last only in its numbers replaces it."""
+
+    def __init__(self) -> None:
+        self._start, self._last = time.monotonic(), ""
+        self._on_terminal = bool(sys.stderr) and sys.stderr.isatty() and os.environ.get("TERM", "dumb") != "dumb"
+
+    def __call__(self, message: str) -> None:
+        last, self._last = self._last, ""
+        if message.startswith(_WARNING):
+            return tell(printable(message))
+        clock, text, wording = (
+            f"[{time.monotonic() - self._start:6.1f} s]",
+            printable(message),
+            _NUMBER.sub("", message),
+        )
+        if not self._on_terminal:
+            return tell(f"{clock} {text}")
+        # Only a line that does not wrap can be erased, so one that repeats is cut to the width.
+        room = max((os.get_terminal_size(sys.stderr.fileno()).columns or 80) - len(clock) - 2, 10)
+        if len(text) > room and wording != message and ": " in text[:room]:
+            text = f"{text[: room - 3]}..."
+        if len(text) <= room and text.isascii() and "\n" not in text:
+            self._last = wording
+        clock = clock if os.environ.get("NO_COLOR") else f"{_DIM}{clock}{_PLAIN}"
+        tell(f"{_ERASE_LAST_LINE if last and wording == last else ''}{clock} {text}")
+
+
 def progress_printer(quiet: bool) -> Callable[[str], None]:
-    return lambda message: None if quiet else print(printable(message), file=sys.stderr, flush=True)
+    """A message that starts with `warning: ` is shown even when `quiet`."""
+    show = _Progress()
+    return lambda message: show(message) if not quiet or message.startswith(_WARNING) else None
 
 
 def deliver(
     result: "Result", out: Path, private: "Mapping[str, PrivateResult]", report: bool = True, as_json: bool = False
 ) -> None:
     """Write the result folder, and print the estimates."""
+    from fedinla.report import write_with_report
+    from fedinla.report.text import describe
     from fedinla.results import write_result
 
-    write_result(result, out, private)
-    for warning in result.summary["warnings"]:
-        print(f"warning: {printable(warning)}", file=sys.stderr)
-    if as_json:
-        print(json.dumps(dict(result.summary)))
+    problems = []
+    if report:
+        problems = write_with_report(result, out, private)
     else:
-        print(_table(result.fixed), _table(result.hyper), sep="\n\n")
-
-
-def _table(estimates: "Estimates") -> str:
-    rows = zip(estimates.names, estimates.values, strict=True)
-    return "\n".join(f"{printable(name):24}" + "".join(f"{value:11.4g}" for value in row) for name, row in rows)
+        write_result(result, out, private)
+    for warning in (*result.summary["warnings"], *problems):
+        warn(warning)
+    if as_json:
+        tables = {"fixed": result.fixed.records(), "hyper": result.hyper.records()}
+        print(json.dumps({**result.summary, **tables, "folder": str(out)}))
+    else:
+        place = f"Report: {out / 'report.html'}" if report and not problems else f"Result: {out}"
+        print(describe(result), printable(place), sep="\n")

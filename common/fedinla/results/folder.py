@@ -82,6 +82,12 @@ def read_private(folder: Path) -> PrivateResult:
         raise InputError(f"'{folder}' holds no private results of a site. Check the path.") from None
 
 
+def read_every_private(folder: Path) -> dict[str, PrivateResult]:
+    """Of the sites whose part a result folder holds: all after a local fit, its own at a site, none at an analyst."""
+    found = (read_private(archive.parent) for archive in sorted((folder / SITES).glob(f"*/{PRIVATE_ARCHIVE}")))
+    return {private.site: private for private in found}
+
+
 def _fill_private(private: PrivateResult, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     _write_effects(private.effects, folder)

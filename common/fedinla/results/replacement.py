@@ -1,4 +1,4 @@
-"""Replaces a folder as a whole, so that a reader sees the old one or the new one and never a part of either."""
+"""Replaces a folder or a file as a whole, so that a reader sees the old one or the new one, never a part."""
 
 import os
 import secrets
@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TextIO
 
 from fedinla.errors import FedinlaError
 
@@ -36,6 +37,20 @@ def replacing(folder: Path, outdated: Collection[str]) -> Iterator[Path]:
             retired.rename(folder)
         for leftover in (staging, retired):
             shutil.rmtree(leftover, ignore_errors=True)
+
+
+@contextmanager
+def replacing_file(path: Path) -> Iterator[TextIO]:
+    target = path.resolve()
+    staging = target.with_name(f".{target.name[:100]}.new-{secrets.token_hex(4)}")
+    try:
+        with staging.open("x", encoding="utf-8", newline="") as file:
+            yield file
+        staging.replace(target)
+    except OSError as error:
+        raise FedinlaError(f"'{path}' cannot be written: {error.strerror or error}. Choose another place.") from None
+    finally:
+        staging.unlink(missing_ok=True)
 
 
 def _carry_over(folder: Path, staging: Path, outdated: Collection[str]) -> None:

@@ -1,6 +1,7 @@
 """What a fit produces, as plain data."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +19,15 @@ class Estimates:
 
     names: tuple[str, ...]
     values: Floats
+
+    def records(self) -> list[dict[str, Any]]:
+        """The rows as JSON holds them."""
+        return [{"name": name, **record(row)} for name, row in zip(self.names, self.values, strict=True)]
+
+
+def record(row: Floats, columns: Sequence[str] = COLUMNS) -> dict[str, float | None]:
+    """JSON has no NaN or infinity, so those are None."""
+    return {key: value if math.isfinite(value) else None for key, value in zip(columns, row.tolist(), strict=True)}
 
 
 @dataclass(frozen=True)

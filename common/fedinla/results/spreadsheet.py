@@ -3,12 +3,13 @@
 import csv
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 
-from fedinla.arrays import Floats
+from fedinla.arrays import Floats, Ints
 from fedinla.results.result import COLUMNS, Estimates
 
 _PLAIN_NUMBERS = re.compile(r"-[0-9.]+(e[+-]?[0-9]+)?(:-?[0-9.]+)*")
@@ -34,6 +35,14 @@ def write_rows(columns: Mapping[str, Floats], path: Path) -> None:
         file.write(",".join(columns) + "\n")
         for block in np.array_split(table, 1 + len(table) // 50_000):
             file.write(line * len(block) % tuple(block.ravel().tolist()))
+
+
+def write_numbers(lines: Ints, columns: Sequence[str], values: Floats, file: TextIO) -> None:
+    """A row of `values` for each line of some other file, at full precision and with empty cells for NaN."""
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(("line", *columns))
+    for line, row in zip(lines.tolist(), values.tolist(), strict=True):
+        writer.writerow((line, *(value if value == value else "" for value in row)))
 
 
 def file_name(name: str) -> str:

@@ -1,0 +1,121 @@
+"""`fedinla init` and `fedinla check`: from one site's file to a study that will run there. Both work offline."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fedinla.errors import InputError
+from fedinla_client.cli import console
+
+FileArgument = Annotated[Path, typer.Argument(metavar="FILE", help="One site's table.")]
+_LINES_SHOWN = 8
+
+
+def register(app: typer.Typer) -> None:
+    app.command(epilog="Example: fedinla init north.csv --response deaths --out study.toml")(init)
+    app.command(epilog="Example: fedinla check study.toml north.csv --policy policy.toml")(check)
+
+
+def init(
+    file: FileArgument,
+    response: Annotated[
+        str, typer.Option(metavar="COLUMN", show_default=False, help="The outcome. Without it, a guess.")
+    ] = "",
+    out: Annotated[Path | None, typer.Option(metavar="STUDY", help="A new file. Without it, stdout.")] = None,
+    as_json: console.JsonFlag = False,
+    quiet: console.QuietFlag = False,
+) -> None:
+    """Write a commented starter study for a file's columns."""
+    from fedinla.local.starter import starter_study
+    from fedinla.local.tables import read_table
+
+    (site,) = console.sites_of([file])
+    starter = starter_study(read_table(file, site, [response] if response else []), response)
+    if out:
+        try:
+            with out.open("x", encoding="utf-8") as stream:
+                stream.write(starter.text)
+        except OSError as error:
+            raise InputError(f"'{out}' cannot be created: {error.strerror}. Choose another --out.") from None
+    if as_json:
+        print(json.dumps(asdict(starter)))
+    elif not out:
+        print(starter.text, end="")
+    if not quiet:
+        step = f"Edit {out}, then run: fedinla check {out} {file}" if out else "To save it, add --out study.toml."
+        console.tell(console.printable(f"Guessed a {starter.family} model: {starter.formula}\n{step}"))
+
+
+def check(
+    study: console.StudyArgument,
+    file: FileArgument,
+    policy: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Fail if this policy would refuse. Without it, only tell of the default."),
+    ] = None,
+    site: Annotated[
+        str, typer.Option(metavar="NAME", show_default=False, help="The site's name. Default: the file's stem.")
+    ] = "",
+    data: Annotated[
+        str, typer.Option(metavar="NAME", show_default=False, help="The data set's name, if the policy lists some.")
+    ] = "",
+    as_json: console.JsonFlag = False,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Print only what is wrong.")] = False,
+) -> None:
+    """Show how a file is read, and what would stop a study there. Nothing is sent."""
+    from fedinla.local.inspection import inspect
+    from fedinla.local.tables import read_table
+    from fedinla.study import Study
+    from fedinla_client.policy import Policy, breaches, read_policy, refusal
+
+    model, rules, name = (
+        Study.read(study),
+        read_policy(policy) if policy else Policy(),
+        site or next(iter(console.sites_of([file]))),
+    )
+    facts: dict[str, Any] = {"site": name, "file": str(file)}
+    table = read_table(file, name, model.columns_at(name))
+    found = inspect(model, table)
+    facts |= {"rows": len(table), "notes": found.notes, "columns": [asdict(column) for column in found.columns]}
+    for rows in found.rows:
+        facts |= {"rows_used": rows.count, "left_out": {key: lines.tolist() for key, lines in rows.left_out.items()}}
+        if not found.problems:
+            broken = breaches(rules, model, rows, data)
+            facts["policy"] = {"file": policy and str(policy), "breaches": [each._asdict() for each in broken]}
+            found.problems += [str(refusal(name, broken))] if broken and policy else []
+    facts |= {"problems": found.problems, "ok": not found.problems}
+    if as_json:
+        print(json.dumps(facts))
+    elif not quiet:
+        from fedinla.report.text import printable
+
+        print("\n".join(map(printable, _in_words(facts))), flush=True)
+    if found.problems:
+        raise InputError("\nerror: ".join(found.problems))
+
+
+def _in_words(facts: dict[str, Any]) -> Iterator[str]:
+    from fedinla.report.figures import counted
+    from fedinla.report.text import aligned
+
+    yield f"Site '{facts['site']}': {counted(facts['rows'], 'row')} in {facts['file']}"
+    yield from (f"  {note}" for note in facts["notes"])
+    columns = [[each["name"], each["kind"], f"{each['missing']:,}", each["content"]] for each in facts["columns"]]
+    yield from ("", *aligned([["Column", "read as", "missing", "values"], *columns], right=[2]), "")
+    if "rows_used" in facts:
+        yield f"{counted(facts['rows_used'], 'row')} used, {facts['rows'] - facts['rows_used']:,} left out."
+        for column, lines in facts["left_out"].items():
+            more = f" and {len(lines) - _LINES_SHOWN:,} more" if len(lines) > _LINES_SHOWN else ""
+            yield f"  '{column}' is missing on line {', '.join(map(str, lines[:_LINES_SHOWN]))}{more}."
+    if "policy" in facts:
+        broken, path = facts["policy"]["breaches"], facts["policy"]["file"]
+        subject = f"The policy {path}" if path else "The default policy"
+        yield f"{subject} would refuse the study:" if broken else f"{subject} allows these rows and columns."
+        for each in broken:
+            yield f"  {each['rule']}: {each['what']}" + (f" ({each['detail']})" if each["detail"] else "")
+    if facts["ok"]:
+        yield "The file fits the study."

@@ -1,0 +1,137 @@
+"""The functions of the Python API."""
+
+import os
+import unicodedata
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from fedinla.errors import InputError
+from fedinla.fitting import Source, fit_in_process
+from fedinla.posterior.posterior import FitWarning, Posterior
+from fedinla.report.meaning import likelihoods_in_use
+from fedinla.results import PrivateResult, Result, read_result
+from fedinla.results.folder import read_every_private
+from fedinla.study import Study
+from fedinla.textfiles import read_toml
+
+Location: TypeAlias = str | os.PathLike[str]
+Data: TypeAlias = Mapping[str, pd.DataFrame | Location]
+Progress: TypeAlias = Callable[[str], object]
+
+
+def fit(
+    study: Location | Mapping[str, Any] | None = None,
+    data: Data | None = None,
+    *,
+    method: str = "exact",
+    progress: Progress | None = None,
+    **keys: Any,
+) -> Posterior:
+    """Fits a study in this process.
+
+    study:    a study file, or a mapping of its keys. Further keyword arguments add keys or replace them.
+    data:     each site's frame or file, by the site's name.
+    method:   exact, consensus, recursive or pooled.
+    progress: is called with a line of text at each step; `print` will do.
+    """
+    if data is None and "formula" in keys and isinstance(study, Mapping):
+        study, data = None, study  # fit(data, formula=...)
+    sources = _sources(data)
+    return _announced(*fit_in_process(_study(study, keys), sources, method, _teller(progress)))
+
+
+def update(
+    previous: Posterior | Location,
+    data: Data,
+    *,
+    study: Location | Mapping[str, Any] | None = None,
+    progress: Progress | None = None,
+) -> Posterior:
+    """Adds batches, in order, to a result of the recursive method, without its earlier rows.
+
+    study: the same model with a longer range, more levels or new priors.
+    """
+    earlier = _loaded(previous)._result
+    chosen = earlier.study if study is None else _study(study, {})
+    return _announced(*fit_in_process(chosen, _sources(data), "recursive", _teller(progress), earlier))
+
+
+def load(folder: Location) -> Posterior:
+    """From a result folder, with the private effects that are in it."""
+    path = Path(folder).expanduser()
+    return Posterior(read_result(path), read_every_private(path))
+
+
+def compare(results: Mapping[str, Posterior | Location]) -> pd.DataFrame:
+    """Results side by side under their names, the lowest WAIC first. A criterion that a method lacks is NaN."""
+    if not isinstance(results, Mapping) or not results:
+        raise InputError('Name the results to compare, as in compare({"linear": first, "smooth": second}).')
+    loaded = {name: _loaded(each)._result for name, each in results.items()}
+    if len({_observations(result) for result in loaded.values()}) > 1:
+        message = "These results differ in their rows, response or cut points, so their criteria cannot be compared."
+        warnings.warn(message, FitWarning, stacklevel=2)
+    rows = [{**result.summary, **(result.summary.get("criteria") or {})} for result in loaded.values()]
+    columns = ["waic", "waic_parameters", "dic", "dic_parameters", "log_cpo", "log_marginal_likelihood"]
+    table = pd.DataFrame(rows, pd.Index(list(loaded), name="name"), columns, dtype=float)
+    table.insert(1, "waic_difference", table["waic"] - table["waic"].min())
+    table["log_bayes_factor"] = table["log_marginal_likelihood"] - table["log_marginal_likelihood"].max()
+    table["rows"] = [row["rows"] for row in rows]
+    return table.sort_values(["waic", "log_marginal_likelihood"], ascending=[True, False])
+
+
+def _observations(result: Result) -> tuple[object, ...]:
+    responses = frozenset(likelihood.terms.response for likelihood in likelihoods_in_use(result).values())
+    return result.summary["rows"], responses, result.study.cuts
+
+
+def _study(study: Location | Mapping[str, Any] | None, keys: Mapping[str, Any]) -> Study:
+    if study is None or isinstance(study, Mapping):
+        return Study.from_keys({**(study or {}), **keys})
+    if not isinstance(study, str | os.PathLike):
+        raise InputError(f"The study must be a path or a mapping of its keys, not {type(study).__name__}.")
+    if (
+        isinstance(study, str)
+        and "~" in study[1:]
+        and not study.lower().endswith(".toml")
+        and not Path(study[:200]).exists()
+    ):
+        raise InputError("The study is a file or a mapping. Give a formula as fit(data=..., formula=..., family=...).")
+    path = Path(study).expanduser()
+    return Study.from_keys({**read_toml(path), **keys}, path.parent) if keys else Study.read(path)
+
+
+def _sources(data: Data | None) -> dict[str, Source]:
+    if not isinstance(data, Mapping):
+        raise InputError(
+            'Give the data by site, as in {"north": frame, "south": "south.csv"}. '
+            'To split one frame, write dict(list(frame.groupby("centre"))).'
+        )
+    sources: dict[str, Source] = {}
+    for key, source in data.items():
+        name = unicodedata.normalize("NFC", str(key))
+        if not name.strip() or name in sources:
+            raise InputError(f"Each site needs a name of its own, which '{name}' is not. Rename it.")
+        sources[name] = Path(source).expanduser() if isinstance(source, str | os.PathLike) else source
+    return sources
+
+
+def _teller(progress: Progress | None) -> Callable[[str], None]:
+    def tell(message: str) -> None:
+        if progress:
+            progress(message)
+
+    return tell
+
+
+def _loaded(result: Posterior | Location) -> Posterior:
+    return result if isinstance(result, Posterior) else load(result)
+
+
+def _announced(result: Result, private: Mapping[str, PrivateResult]) -> Posterior:
+    for message in result.summary["warnings"]:
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return Posterior(result, private)

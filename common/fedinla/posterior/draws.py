@@ -1,0 +1,56 @@
+"""Joint draws of the coefficients, hyperparameters and shared effects."""
+
+from typing import Any
+
+import numpy as np
+
+from fedinla.arrays import Floats, Ints
+from fedinla.errors import InputError
+from fedinla.model import Model
+from fedinla.results import Result
+from fedinla.results.joint import Joint
+from fedinla.results.marginal import hyper_marginal
+
+_MOST_NUMBERS = 500_000_000
+
+
+def draw(result: Result, model: Model, joint: Joint, count: int, seed: int | None) -> tuple[Floats, Floats]:
+    """The reported nodes (count, reported) and the hyperparameters (count, d)."""
+    most = _MOST_NUMBERS // len(joint.reported)
+    if not isinstance(count, int | np.integer) or not 1 <= count <= most:
+        raise InputError(f"The number of draws must be a whole number from 1 to {most:,}, for this model.")
+    rng, weights = np.random.default_rng(seed), result.support.weights
+    points = rng.choice(len(weights), count, p=weights / weights.sum())
+    at_points, hypers = model.natural(result.support.theta), np.empty((count, len(result.hyper.names)))
+    for j in range(hypers.shape[1]):
+        hypers[:, j] = hyper_marginal(result, j).quantile(_ranks(at_points[:, j], weights, points, rng))
+    return joint.draw(points, rng), hypers
+
+
+def _ranks(values: Floats, weights: Floats, points: Ints, rng: np.random.Generator) -> Floats:
+    """Uniform draws, each within the slice of the distribution that its point stands for.
+
+    The points' own values would be a few spikes. These follow the marginal, and keep their order with the nodes.
+    """
+    slices = np.unique(values.round(12), return_inverse=True)[1]
+    shares = np.bincount(slices, weights) / weights.sum()
+    ranks = np.cumsum(shares)[slices[points]] - shares[slices[points]] * rng.random(len(points))
+    return np.clip(ranks, 1e-12, 1 - 1e-12)
+
+
+def as_inference_data(result: Result, nodes: Floats, hypers: Floats) -> Any:
+    """One chain. An effect's dimension is `NAME_level`, and it is called `NAME_effect` if its name is taken."""
+    try:
+        import arviz
+    except ImportError:
+        raise InputError("to_arviz needs an extra. Run: pip install 'fedinla[arviz]'") from None
+    start = len(result.fixed.names)
+    variables = dict(zip((*result.fixed.names, *result.hyper.names), (*nodes.T[:start], *hypers.T), strict=True))
+    coordinates, dimensions = {}, {}
+    for name, table in result.effects.items():
+        variable, end = f"{name}_effect" if name in variables else name, start + len(table.names)
+        variables[variable], start = nodes[:, start:end], end
+        coordinates[f"{name}_level"], dimensions[variable] = list(table.names), [f"{name}_level"]
+    return arviz.from_dict(
+        {name: values[None] for name, values in variables.items()}, coords=coordinates, dims=dimensions
+    )

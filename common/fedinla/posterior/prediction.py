@@ -1,0 +1,80 @@
+"""Predictions for new rows, from a stored result alone."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fedinla.arrays import Floats, Ints
+from fedinla.errors import InputError
+from fedinla.local.prediction import NewRows, new_rows, renewable_terms
+from fedinla.local.tables import read_table
+from fedinla.model import Model
+from fedinla.posterior.response import ResponseScale, exceedance
+from fedinla.results import Result
+from fedinla.results.joint import Joint
+from fedinla.results.result import COLUMNS
+
+if TYPE_CHECKING:
+    from fedinla.fitting import Source
+
+SCALES = ("response", "link")
+EXCEEDANCE = "exceedance"
+_NO_SITE = "new rows"
+_NUMBERS_AT_ONCE = 400_000
+
+
+@dataclass(frozen=True)
+class Question:
+    """The arguments of `Posterior.predict`."""
+
+    scale: str = "response"
+    site: str = ""
+    new: Collection[str] | bool = False
+    above: float | None = None
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """`values` has a row for each of the file's `lines`, of NaN where a value was missing there."""
+
+    lines: Ints
+    columns: tuple[str, ...]
+    values: Floats
+
+
+def predict(result: Result, model: Model, joint: Joint, source: "Source", question: Question) -> Predictions:
+    if question.scale not in SCALES:
+        raise InputError(f"The scale '{question.scale}' is not one of {', '.join(SCALES)}.")
+    if question.above is not None and not np.isfinite(question.above):
+        raise InputError("The threshold `above` must be a finite number.")
+    new = question.new if not isinstance(question.new, bool) else renewable_terms(model) if question.new else ()
+    try:
+        table = read_table(source, _NO_SITE, result.study.columns)
+        parts = list(new_rows(model, table, question.site, new))
+    except InputError as error:
+        raise InputError(error.message.replace(f"Site '{_NO_SITE}'", "New rows", 1), error.detail) from None
+    columns = COLUMNS if question.above is None else (*COLUMNS, EXCEEDANCE)
+    values = np.full((len(table), len(columns)), np.nan)
+    for part in parts:
+        width = part.design.nodes.shape[1] + 1
+        step = max(_NUMBERS_AT_ONCE // max(len(result.support.weights), width * (model.fixed.size + width)), 1)
+        for start in range(0, len(part.positions), step):
+            rows = slice(start, start + step)
+            values[part.positions[rows]] = _answer(result, model, joint, part, rows, question)
+    return Predictions(table.lines, columns, values)
+
+
+def _answer(result: Result, model: Model, joint: Joint, part: NewRows, rows: slice, question: Question) -> Floats:
+    theta = result.support.theta
+    spreads = (each.loadings[rows] @ each.covariance.root(theta[:, each.places]) for each in part.fresh)
+    noise = sum(((spread**2).sum(axis=2) for spread in spreads), np.zeros(1))
+    eta = joint.of_rows(part.design[rows]).mixture(result.support.weights, part.offset[rows], noise)
+    owner = model.families[part.like]
+    scale, on_link = ResponseScale(owner.family, theta[:, owner.places]), question.scale == "link"
+    with np.errstate(over="ignore", invalid="ignore"):  # a mean too large for a double is infinite
+        summary = eta.summary() if on_link else scale.summary(eta)
+        if question.above is None:
+            return summary
+        return np.column_stack([summary, (exceedance if on_link else scale.exceedance)(eta, question.above)])

@@ -1,0 +1,55 @@
+"""What a result's numbers stand for, in the words that the terminal and the pages share."""
+
+from typing import NamedTuple
+
+from fedinla.model.coding import INTERCEPT, variants_in_use
+from fedinla.report.figures import counted
+from fedinla.results import Result
+from fedinla.study.likelihood import Likelihood
+
+
+class Criterion(NamedTuple):
+    name: str
+    value: float
+    better: str
+    parameters: float | None
+
+
+def likelihoods_in_use(result: Result) -> dict[str, Likelihood]:
+    return {name: result.study.likelihoods[name] for name in variants_in_use(result.study, result.plan)}
+
+
+def ratio_name(result: Result) -> str:
+    """What exp(coefficient) is called, such as "odds ratio". Empty where it means nothing at some site."""
+    names = {likelihood.distribution.ratio for likelihood in likelihoods_in_use(result).values()}
+    return "" if "" in names else names.pop() if len(names) == 1 else "ratio"
+
+
+def has_ratio(coefficient: str) -> bool:
+    return coefficient != INTERCEPT and not coefficient.startswith(f"{INTERCEPT}[")
+
+
+def family_names(result: Result) -> str:
+    return " and ".join(dict.fromkeys(likelihood.family for likelihood in likelihoods_in_use(result).values()))
+
+
+def run_in_brief(result: Result) -> str:
+    summary = result.summary
+    method = f"{summary['method']} method{' (approximate)' if summary.get('approximate') else ''}"
+    return (
+        f"{family_names(result)}; {counted(summary['rows'], 'row')} at {counted(len(summary['sites']), 'site')}; "
+        f"{method}, {counted(summary['rounds'], 'round')}{', masked' if summary['secure_aggregation'] else ''}"
+        f"{'' if summary['converged'] else '; NOT CONVERGED'}"
+    )
+
+
+def criteria(result: Result) -> list[Criterion]:
+    """Those that the method computed."""
+    found = result.summary.get("criteria") or {}
+    rows = (
+        ("WAIC", found.get("waic"), "lower", found.get("waic_parameters")),
+        ("DIC", found.get("dic"), "lower", found.get("dic_parameters")),
+        ("log CPO", found.get("log_cpo"), "higher", None),
+        ("log marginal likelihood", result.summary.get("log_marginal_likelihood"), "higher", None),
+    )
+    return [Criterion(name, value, better, count) for name, value, better, count in rows if value is not None]

@@ -1,0 +1,71 @@
+"""How a result was computed and what was exchanged for it, claiming no more than the result records."""
+
+from collections.abc import Iterator
+
+import fedinla
+from fedinla.inference import own_answers
+from fedinla.model import Model
+from fedinla.report.figures import byte_size, counted
+from fedinla.report.wording import likelihood_sentences, listed, priors_in_words, random_parts
+from fedinla.results import Result
+from fedinla.study.formula import SITE
+
+_SOURCE = "(Figueira, Conesa, López-Quílez and Rue, 2026)"
+_METHODS = {
+    "exact": (
+        "It was computed from the log-likelihood and its derivatives, summed over the sites, which gives the same "
+        "result as a fit to the pooled rows."
+    ),
+    "consensus": f"Each site fitted its own rows, and the fits were combined by the consensus method {_SOURCE}.",
+    "recursive": f"The data entered in batches, the posterior after each being the prior for the next {_SOURCE}.",
+    "pooled": "The rows of all sites were pooled for this.",
+}
+
+
+def methods_paragraph(result: Result, model: Model) -> str:
+    summary, plan = result.summary, result.plan
+    left_out = f", after leaving out {plan.rows_left_out:,} with a missing value" if plan.rows_left_out else ""
+    sentences = [f"We analysed {counted(summary['rows'], 'row')} from {counted(len(plan.sites), 'site')}{left_out}."]
+    sentences += likelihood_sentences(result)
+    if parts := list(random_parts(result, model).values()):
+        last = f"; and {parts.pop()}" if len(parts) > 1 else ""
+        sentences.append(f"The random part had {'; '.join(parts)}{last}.")
+    priors = "; ".join(f"for {prior.names}, {prior.words}" for prior in priors_in_words(result, model))
+    sentences += [
+        f"The priors were: {priors}.",
+        "The posterior was found by integrated nested Laplace approximation (INLA; Rue, Martino and Chopin, 2009) with "
+        f"fedinla {fedinla.__version__}.",
+        _METHODS.get(summary["method"], ""),
+        "This approximates the fit to the pooled rows." if summary.get("approximate") else "",
+        "The sites' contributions were summed by secure aggregation." if summary["secure_aggregation"] else "",
+        "" if summary["converged"] else "The search for the posterior mode did not converge.",
+        "We report posterior medians with central 95% credible intervals.",
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def exchange_sentences(result: Result) -> Iterator[str]:
+    summary, study, plan = result.summary, result.study, result.plan
+    if summary["method"] == "pooled":
+        yield "Nothing was exchanged: the pooled method needs all rows in one place."
+        return
+    yield (
+        f"In {counted(summary['rounds'], 'round')} the sites answered with {byte_size(summary['bytes_sent'])} in all: "
+        "counts and sums over their rows, and their log-likelihood with its derivatives. Rows are not sent, "
+        "though a sum over very few can reveal them."
+    )
+    if summary["method"] == "recursive":
+        yield "Each batch also sent hashes of its rows and private groups, so that neither can be added twice."
+    if not summary["secure_aggregation"]:
+        yield "The answers were not masked, so whoever ran the fit could see each site's own."
+    else:
+        yield "The answers were masked, so the coordinator saw only their sum over the sites."
+        if len(plan.sites) == 2:
+            yield "With two sites, each can still subtract its own part from a sum and learn the other's."
+        if reasons := own_answers(study, summary["method"]):
+            yield f"Masks do not hide all of a site's own answer here: {'; '.join(r.rstrip('.') for r in reasons)}."
+    declared = {SITE, *study.factors}
+    if sent := [name for name in {**plan.factors, **plan.groups} if not set(name.split(":")) <= declared]:
+        yield f"The labels of {listed(sent)} were sent as they are."
+    if plan.private:
+        yield f"The levels of {listed(plan.private)} are private. They are in each site's own report, not in this one."

@@ -1,0 +1,132 @@
+"""The pages. Every value passes through Jinja's escaping, and the shared report is drawn from the `Result` alone."""
+
+from collections.abc import Iterator, Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+import fedinla
+from fedinla.arrays import Floats
+from fedinla.marginals import PROBABILITIES, Mixture
+from fedinla.model import Model
+from fedinla.model.coding import INTERCEPT
+from fedinla.model.terms import PrivateTerm
+from fedinla.report import figures, meaning, methods, parameters, wording
+from fedinla.report.charts import Chart, Interval, Maps
+from fedinla.report.effects import Unit, column_title, effect_charts, level_charts
+from fedinla.report.text import printable
+from fedinla.results import PrivateResult, Result
+from fedinla.results.folder import site_folder
+from fedinla.results.spreadsheet import file_name
+from fedinla.study.formula import SITE
+
+REPORT = "report.html"
+_SURPRISING_ROWS = 5
+
+
+def draw_pages(result: Result, private: Mapping[str, PrivateResult]) -> dict[str, str]:
+    """By their paths in the result folder."""
+    model = Model(result.study, result.plan)
+    with np.errstate(all="ignore"):
+        pages = {REPORT: _shared_page(result, model)}
+        return pages | {
+            f"{site_folder(site)}/{REPORT}": _site_page(result, model, own) for site, own in private.items()
+        }
+
+
+def notebook_view(result: Result) -> str:
+    return _render("notebook.html", result)
+
+
+def _shared_page(result: Result, model: Model) -> str:
+    return _render(
+        REPORT,
+        result,
+        forests=parameters.coefficient_forest(result, model),
+        heterogeneity=list(parameters.heterogeneity(result, model)),
+        densities=[parameters.hyper_curve(result, model, index) for index in range(len(result.hyper.names))],
+        effects={effect.name: effect_charts(result, effect) for effect in model.effects},
+        parts=wording.random_parts(result, model),
+        likelihood=" ".join(wording.likelihood_sentences(result)),
+        priors=wording.priors_in_words(result, model),
+        exchange=" ".join(methods.exchange_sentences(result)),
+        paragraph=methods.methods_paragraph(result, model),
+    )
+
+
+def _site_page(result: Result, model: Model, own: PrivateResult) -> str:
+    terms = (term for term in model.private if term.name in own.effects)
+    return _render(
+        "site.html",
+        result,
+        site=own.site,
+        effects={term.name: list(_against_consortium(result, term, own)) for term in terms},
+        parts=wording.random_parts(result, model),
+        surprising=_surprising(own.rows),
+    )
+
+
+def _against_consortium(result: Result, term: PrivateTerm, own: PrivateResult) -> Iterator[Chart]:
+    table, unit, between = own.effects[term.name], Unit.of(result), parameters.group_variances(result, term)
+    ranges = Mixture(result.support.weights, 0 * between, between, 0 * between).quantiles(PROBABILITIES).T
+    count, anyone = len(table.names) // len(term.columns), "site" if term.grouping == (SITE,) else "group"
+    for index, (column, quantiles) in enumerate(zip(term.columns, ranges, strict=True)):
+        rows, suffix = slice(index * count, (index + 1) * count), f":{column.name}"
+        is_plain = [each.name for each in term.columns] == [INTERCEPT]
+        names = [name if is_plain else name.removesuffix(suffix) for name in table.names[rows]]
+        others = Interval(f"Any {anyone} in the consortium", quantiles, unit.as_ratio, wide=True)
+        yield from level_charts(column_title(column, term.columns), names, table.values[rows], unit, [others])
+
+
+def _surprising(rows: Mapping[str, Floats]) -> list[tuple[int, float, float]]:
+    """The line, log CPO and PIT of the rows that the others predict worst."""
+    if "log_cpo" not in rows:
+        return []
+    worst = np.argsort(rows["log_cpo"], kind="stable")[:_SURPRISING_ROWS]
+    return [
+        (int(rows["line"][i]), rows["log_cpo"][i], rows["pit"][i]) for i in worst if np.isfinite(rows["log_cpo"][i])
+    ]
+
+
+def _render(template: str, result: Result, **content: Any) -> str:
+    formulas = (" ".join(each.formula.split()) for each in meaning.likelihoods_in_use(result).values())
+    return (
+        _environment()
+        .get_template(template)
+        .render(
+            result=result,
+            summary=result.summary,
+            title=wording.title(result),
+            formulas=list(dict.fromkeys(formulas)),
+            brief=meaning.run_in_brief(result),
+            ratio=meaning.ratio_name(result),
+            criteria=meaning.criteria(result),
+            **content,
+        )
+    )
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("fedinla.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        finalize=lambda value: printable(value) if isinstance(value, str) and not isinstance(value, Markup) else value,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals["version"] = fedinla.__version__
+    environment.tests["with_ratio"] = meaning.has_ratio
+    functions = (figures.table_row, figures.ratios, figures.counted, figures.byte_size, wording.capitalised, file_name)
+    environment.filters |= {function.__name__: function for function in functions} | {"png": _png}
+    return environment
+
+
+def _png(picture: Floats, maps: Maps) -> str:
+    from fedinla.report.maps import as_png
+
+    return as_png(picture, maps)

@@ -1,0 +1,128 @@
+"""The charts of the coefficients and hyperparameters, and what they say about a new site."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedinla.arrays import Floats
+from fedinla.marginals import PROBABILITIES, Mixture
+from fedinla.model import Model
+from fedinla.model.coding import INTERCEPT, Column
+from fedinla.model.terms import PrivateTerm
+from fedinla.report.charts import Curve, Forest, Interval, Scale
+from fedinla.report.effects import Unit
+from fedinla.report.figures import rounded
+from fedinla.report.meaning import has_ratio, likelihoods_in_use
+from fedinla.results import Result
+from fedinla.results.joint import Combinations, Joint
+from fedinla.results.marginal import hyper_marginal
+from fedinla.study.formula import SITE
+
+_MOST_COEFFICIENTS = 60
+_POINTS = 121
+_LEVELS = {"identity": "mean", "log": "rate", "logit": "odds", "cloglog": "hazard"}
+
+
+def coefficient_forest(result: Result, model: Model) -> list[Forest]:
+    """Without the intercept, which is on another scale; so none if that is all there is."""
+    unit, rows = Unit.of(result), []
+    for column, values in zip(model.fixed.columns, result.fixed.values, strict=True):
+        if has_ratio(column.name):
+            step = _step(result, column)
+            rows.append(Interval(_per(column, step), step * values[2:], unit.as_ratio))
+    note = f"The first {_MOST_COEFFICIENTS} of {len(rows):,}." if len(rows) > _MOST_COEFFICIENTS else ""
+    return [Forest.of("", rows[:_MOST_COEFFICIENTS], unit.name, note)] if rows else []
+
+
+def _step(result: Result, column: Column) -> float:
+    """A power of ten near a measured column's sd, so that coefficients in different units can share an axis."""
+    moments = result.plan.columns[column.name]
+    is_binary = math.isclose(moments.sd**2, moments.mean * (1 - moments.mean), rel_tol=1e-6)
+    if is_binary or not moments.sd or all(level is not None for _, level in column.parts):
+        return 1.0
+    return 10.0 ** round(math.log10(moments.sd))
+
+
+def _per(column: Column, step: float) -> str:
+    return column.name if step == 1 else f"{column.name}, per {step:,g}"
+
+
+def hyper_curve(result: Result, model: Model, index: int) -> Curve:
+    """The posterior density, with the prior's as the `other` line."""
+    entry, marginal, values = model.parameters.entries[index], hyper_marginal(result, index), result.hyper.values[index]
+    low, high = marginal.quantile([0.002, 0.99])
+    least, most = {"rho": (-1, 1), "probability": (0, 1)}.get(entry.hyper.kind, (0, math.inf))
+    ends = np.clip([low - 0.35 * (high - low), high + 0.35 * (high - low)], least, most)
+    at = ends[0] + np.ptp(ends) * np.linspace(0.001, 0.999, _POINTS)
+    theta = np.array([entry.hyper.internal(value) for value in at])
+    density, prior = (
+        marginal.pdf(at),
+        np.exp(entry.prior.log_density(entry.hyper, theta) - entry.hyper.log_jacobian(theta)),
+    )
+    points = result.support.theta
+    if not np.allclose(model.natural(points)[:, index], entry.hyper.natural(points[:, index])):
+        prior = np.zeros(0)  # it is on a partial correlation, and the posterior on a plain one
+    top = 1.08 * max(density[2:-2].max(), min(np.max(prior, initial=0), 2 * density[2:-2].max()))
+    note = "{1} ({0} to {2})".format(*rounded(values[2:], values[1]))
+    x, y = Scale.covering(ends, margin=0), Scale(0, top or 1.0, ())
+    return Curve(entry.name, at, density, 0 * density, density, x, y, other=prior, note=note)
+
+
+def group_variances(result: Result, term: PrivateTerm) -> Floats:
+    """(K, q): of each coefficient between the term's groups."""
+    return np.exp(2 * result.support.theta[:, term.places[: len(term.columns)]])
+
+
+@dataclass(frozen=True)
+class Heterogeneity:
+    """Of one coefficient between sites. `tau` is its sd's median and interval in words."""
+
+    subject: str
+    tau: str
+    average: Interval
+    new_site: Interval
+    chart: Forest
+
+
+def heterogeneity(result: Result, model: Model) -> Iterator[Heterogeneity]:
+    """A new site's coefficient is the average one plus a fresh draw, mixed over the hyperparameters."""
+    unit, names, weights = Unit.of(result), result.fixed.names, result.support.weights
+    for term in (term for term in model.private if term.grouping == (SITE,)):
+        for column, place, between in zip(term.columns, term.places, group_variances(result, term).T, strict=False):
+            step, subject, measure = _step(result, column), f"effect of {column.name}", unit.name
+            sums = np.array([[step * (name == column.name) for name in names]])
+            if column.name == INTERCEPT:
+                subject, measure = "intercept", _level_name(result) if INTERCEPT in names else measure
+                if model.fixed.centred and len(names) > 1:
+                    sums[0, 1:], subject = model.fixed.centre[1:], "intercept, at the covariates' means"
+            elif step != 1:
+                subject = f"effect of {_per(column, step)}"
+            moments = Joint(result, model).of_any(Combinations(sums, np.zeros((1, 0), dtype=int), np.zeros((1, 0))))
+            mixtures = moments.mixture(weights), moments.mixture(weights, noise=step**2 * between[:, None])
+            average = Interval("Average over sites", _quantiles(mixtures[0]), unit.as_ratio)
+            new_site = Interval("A new site", _quantiles(mixtures[1]), unit.as_ratio, wide=True)
+            spread = step * result.hyper.values[place]
+            tau = "{1} ({0} to {2})".format(*rounded(spread[2:], spread[1]))
+            chart = Forest.of("", [average, new_site], measure, with_zero=column.name != INTERCEPT or _is_meta(result))
+            yield Heterogeneity(subject, tau, average, new_site, chart)
+
+
+def _is_meta(result: Result) -> bool:
+    """Whether the rows are themselves estimates, so that an intercept of zero means no effect."""
+    return all(likelihood.variance for likelihood in likelihoods_in_use(result).values())
+
+
+def _level_name(result: Result) -> str:
+    likelihoods, ratio = likelihoods_in_use(result).values(), Unit.of(result).name
+    first = next(iter(likelihoods))
+    if len({each.distribution.link for each in likelihoods}) > 1:
+        return "e to the linear predictor" if Unit.of(result).as_ratio else "linear predictor"
+    if first.distribution.link == "identity":
+        return str(first.terms.response)
+    return "mean" if ratio == "ratio of means" else "hazard" if "hazard" in ratio else _LEVELS[first.distribution.link]
+
+
+def _quantiles(mixture: Mixture) -> Floats:
+    return mixture.quantiles(PROBABILITIES)[:, 0]

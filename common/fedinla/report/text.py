@@ -1,0 +1,61 @@
+"""A result as plain text."""
+
+import unicodedata
+from collections.abc import Iterator, Sequence
+
+from fedinla.report.figures import counted, ratios, table_row
+from fedinla.report.meaning import criteria, has_ratio, ratio_name, run_in_brief
+from fedinla.results import Estimates, Result
+
+_HEADINGS = ("mean", "sd", "2.5%", "50%", "97.5%")
+
+
+def printable(text: str) -> str:
+    """On one line and with control characters spelt out, so that a label cannot drive the terminal."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def aligned(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[str]:
+    """Lines in which the cells stand in columns, flush left but for the columns `right`."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(_width(row[j]) for row in cells if j < len(row)) for j in range(max(map(len, cells)))]
+
+    def padded(j: int, cell: str) -> str:
+        gap = " " * (widths[j] - _width(cell))
+        return gap + cell if j in right else cell + gap
+
+    return ["  ".join(padded(j, cell) for j, cell in enumerate(row)).rstrip() for row in cells]
+
+
+def describe(result: Result) -> str:
+    ratio, rows = ratio_name(result), []
+    if result.fixed.names:
+        with_ratios = bool(ratio) and any(map(has_ratio, result.fixed.names))
+        rows += [
+            ["Fixed effects", *_HEADINGS, f" {ratio} (95%)" if with_ratios else ""],
+            *_rows(result.fixed, ratio),
+            [],
+        ]
+    if result.hyper.names:
+        rows += [["Hyperparameters", *_HEADINGS], *_rows(result.hyper, ""), []]
+    lines = [printable(" ".join(result.study.formula.split())), printable(run_in_brief(result)), ""]
+    lines += aligned(rows, right=range(1, 6)) if rows else []
+    shared = [f"{name} ({counted(len(table.names), 'node')})" for name, table in result.effects.items()]
+    private = [f"{name} ({counted(count, 'group')})" for name, count in result.plan.private.items()]
+    for kind, names in (("Shared", shared), ("Private", private)):
+        lines += [printable(f"{kind} effects: {', '.join(names)}")] if names else []
+    if scores := [f"{criterion.name} {criterion.value:.1f}" for criterion in criteria(result)]:
+        lines.append(f"Fit: {', '.join(scores)}")
+    return "\n".join(lines).rstrip()
+
+
+def _rows(estimates: Estimates, ratio: str) -> Iterator[list[str]]:
+    for name, values in zip(estimates.names, estimates.values, strict=True):
+        as_ratio = " {1} ({0} to {2})".format(*ratios(values[2:])) if ratio and has_ratio(name) else ""
+        yield [name, *table_row(values), as_ratio]
+
+
+def _width(text: str) -> int:
+    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)

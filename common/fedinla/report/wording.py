@@ -1,0 +1,153 @@
+"""The model and its priors in words."""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from fedinla.model import Model
+from fedinla.model.coding import INTERCEPT, Column
+from fedinla.model.fixed import ALL_COEFFICIENTS
+from fedinla.report.figures import counted
+from fedinla.report.meaning import likelihoods_in_use
+from fedinla.results import Result
+from fedinla.study.effects import EffectSpec
+from fedinla.study.formula import SITE
+from fedinla.study.likelihood import Likelihood
+from fedinla.study.priors import Prior
+
+_MOST_LISTED = 12
+# A family or an effect that is not listed goes by its name in the study file.
+_FAMILIES = {
+    "gaussian": "Gaussian",
+    "poisson": "Poisson",
+    "zero_inflated_poisson": "zero-inflated Poisson",
+    "negative_binomial": "negative binomial",
+    "binomial_cloglog": "binomial",
+    "weibull": "Weibull survival",
+    "cox": "proportional hazards",
+}
+_LINKS = {"identity": "an identity", "cloglog": "a complementary log-log"}
+_EFFECTS = {
+    "iid": "independent effects",
+    "rw1": "a first-order random walk",
+    "rw2": "a second-order random walk",
+    "ar1": "a first-order autoregression",
+    "besag": "an intrinsic conditional autoregression (Besag)",
+    "bym2": "a BYM2 spatial effect",
+    "matern": "a Matérn field (SPDE)",
+}
+_PRIORS = {
+    "normal": "normal with mean {0:.4g} and sd {1:.4g}",
+    "lognormal": "log-normal, its log with mean {0:.4g} and sd {1:.4g}",
+    "gamma": "gamma with shape {0:.4g} and rate {1:.4g}",
+    "beta": "beta with shapes {0:.4g} and {1:.4g}",
+    "lkj": "LKJ with shape {0:.4g}",
+}
+_TAILS = {"sd": "a value above", "range": "a value below", "rho": "an absolute value above"}
+
+
+class PriorInWords(NamedTuple):
+    names: str
+    words: str
+    is_default: bool
+
+
+def listed(items: Iterable[str]) -> str:
+    names = list(items)
+    if len(names) > _MOST_LISTED:
+        names[_MOST_LISTED - 1 :] = [f"{len(names) - _MOST_LISTED + 1:,} more"]
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else "".join(names)
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def title(result: Result) -> str:
+    likelihoods = likelihoods_in_use(result).values()
+    responses = listed(dict.fromkeys(str(each.terms.response) for each in likelihoods))
+    if all(each.variance for each in likelihoods):
+        return f"Meta-analysis of {responses}"
+    return capitalised(f"{listed(dict.fromkeys(map(_family, likelihoods)))} model of {responses}")
+
+
+def likelihood_sentences(result: Result) -> Iterator[str]:
+    likelihoods = likelihoods_in_use(result)
+    for variant, each in likelihoods.items():
+        sites = [site for site in result.plan.sites if result.study.variant_at(site) == variant]
+        opening = f"At {listed(sites)} we" if len(likelihoods) > 1 else "We"
+        link = _LINKS.get(each.distribution.link, f"a {each.distribution.link}")
+        details = [f"{link} link{' for the hazard' if each.distribution.extra == 'event' else ''}"]
+        details += [f"{each.trials} trials"] if each.trials else []
+        details += [f"the known variances in {each.variance}"] if each.variance else []
+        details += [f"right censoring where {each.event} marks no event"] if each.event else []
+        if each.terms.offsets:
+            details.append(f"the offset {' + '.join(map(str, each.terms.offsets))}")
+        yield f"{opening} modelled {each.terms.response} by a {_family(each)} likelihood with {listed(details)}."
+        terms = [":".join(map(str, term)) for term in each.terms.fixed.terms]
+        if fixed := ["an intercept"] * each.terms.fixed.intercept + terms:
+            yield f"The fixed part had {listed(fixed)}."
+    if references := [f"{levels[0]} for {name}" for name, levels in result.plan.factors.items() if levels]:
+        yield f"The reference level{'s were' if len(references) > 1 else ' was'} {listed(references)}."
+
+
+def random_parts(result: Result, model: Model) -> dict[str, str]:
+    """Each effect as a noun phrase, by name."""
+    study, parts = result.study, {}
+    for term in model.private:
+        inner, count = ":".join(column for column in term.grouping if column != SITE), result.plan.private[term.name]
+        groups = f"each {inner} within a site ({counted(count, 'group')})" if inner else "each site"
+        parts[term.name] = f"{_coefficients(term.columns, term.covariance.correlated)} for {groups}"
+    for effect in model.effects:
+        sizes = [len(axis.labels) for axis in effect.latent.axes]
+        if effect.name in study.random_terms:
+            words = _coefficients(effect.columns, study.random_terms[effect.name].correlated)
+            parts[effect.name] = f"{words} for each {effect.name} ({counted(sizes[0], 'level')}), shared by the sites"
+        elif spec := study.effects.get(effect.name):
+            over = f", times {_structure(spec.over, sizes[1])}" if spec.over else ""
+            parts[effect.name] = (
+                f"{_structure(spec, sizes[0])}{over}{f', at {listed(spec.sites)}' if spec.sites else ''}"
+            )
+        else:
+            cuts = listed(f"{cut:g}" for cut in study.cuts)
+            parts[effect.name] = f"a baseline hazard that steps at {cuts}, its log a first-order random walk"
+    return parts
+
+
+def priors_in_words(result: Result, model: Model) -> list[PriorInWords]:
+    """Parameters with the same prior share a line."""
+    given, grouped = result.study.priors, dict[tuple[str, bool], list[str]]()
+    for name, text in model.fixed.priors.items():
+        spelling, _, remark = text.partition(")")
+        words = _PRIORS["normal"].format(*Prior.parse(name, f"{spelling})").parameters) + remark
+        chosen = name in given or (name != INTERCEPT and ALL_COEFFICIENTS in given)
+        grouped.setdefault((words, not chosen), []).append(name)
+    for entry in model.parameters.entries:
+        prior, chosen = entry.prior, entry.name in given or re.sub(r"^family\[.*\]", "family", entry.name) in given
+        if prior.form == "pc":
+            bound, tail = prior.parameters
+            words = f"penalised complexity, with probability {tail:.4g} of {_TAILS[entry.hyper.kind]} {bound:.4g}"
+        else:
+            words = _PRIORS.get(prior.form, str(prior)).format(*prior.parameters)
+            words += ", cut to the possible values" if prior.form == "normal" else ""
+        grouped.setdefault((words, not chosen), []).append(entry.name)
+    return [PriorInWords(listed(names), words, is_default) for (words, is_default), names in grouped.items()]
+
+
+def _family(likelihood: Likelihood) -> str:
+    return _FAMILIES.get(likelihood.family, likelihood.family)
+
+
+def _coefficients(columns: tuple[Column, ...], correlated: bool) -> str:
+    names = ["intercept" if column.name == INTERCEPT else f"slope of {column.name}" for column in columns]
+    relation = "" if len(names) == 1 else ", correlated," if correlated else ", uncorrelated,"
+    return f"a random {listed(names)}{relation}"
+
+
+def _structure(spec: EffectSpec, size: int) -> str:
+    words = _EFFECTS.get(spec.model, f"a {spec.model} effect")
+    words = words.replace("a ", "a cyclic ", 1) if spec.cyclic else words
+    if spec.coordinates:
+        return f"{words} over {listed(spec.coordinates)} on a mesh of {size:,} vertices"
+    nodes = counted(size, "area" if spec.graph else "bin" if spec.bins else "value" if spec.range else "level")
+    return f"{words} over {spec.index} ({nodes})"

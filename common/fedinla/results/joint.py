@@ -1,0 +1,156 @@
+"""The joint posterior of a stored result: linear combinations of its nodes, and draws of them all.
+
+At each hyperparameter point the nodes have the correlations of that point's Gaussian and the skewed marginals of the
+tables, joined by a Gaussian copula. To first order in the nodes' skews γⱼ, L = Σ aⱼxⱼ then has the skew
+Σ aⱼ σⱼ γⱼ Corr(xⱼ, L)² / σ_L, which for a single node is its own. So a combination agrees with the tables.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fedinla.arrays import Floats, Ints
+from fedinla.inference.latent import reported_nodes, reported_variances
+from fedinla.linalg import Factor, blas_threads
+from fedinla.marginals import MAX_SKEW, Mixture, variance_inflation
+from fedinla.model import Model
+from fedinla.model.field import Field
+from fedinla.results.result import Result
+
+# The cube-root form of a component ends at a finite score. From here on, its tail is continued as a straight line.
+_SMALLEST_ROOT = 0.2
+_NUMBERS_AT_ONCE = 2_000_000
+
+
+class Components(Mixture):
+    def at_scores(self, scores: Floats) -> Floats:
+        """Each component's value at standard normal `scores`, which broadcast against (K, m)."""
+        median, scale, bend = self._shapes()
+        root = 1 + bend * scores
+        inside = np.maximum(root, _SMALLEST_ROOT)
+        return median + scale * (np.log(inside) + (root - inside) / _SMALLEST_ROOT) / bend
+
+
+@dataclass(frozen=True)
+class Combinations:
+    """m sums, each of the coefficients times a row of `fixed` (m, p) and of `weights` on some `nodes`, both (m, w)."""
+
+    fixed: Floats
+    nodes: Ints
+    weights: Floats
+
+    def __getitem__(self, rows: slice) -> "Combinations":
+        return Combinations(self.fixed[rows], self.nodes[rows], self.weights[rows])
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Each (K, m). `variances` and the `thirds`, which are skew · sd³, are on the scale of the points' Gaussians."""
+
+    means: Floats
+    variances: Floats
+    thirds: Floats
+
+    def mixture(self, weights: Floats, shift: Floats | float = 0.0, noise: Floats | float = 0.0) -> Components:
+        """Of the combinations plus a `shift` and independent normal noise with the variance `noise`."""
+        own, total = np.maximum(self.variances, 1e-150), np.maximum(self.variances + noise, 1e-150)
+        skews = np.clip(self.thirds / own**1.5, -MAX_SKEW, MAX_SKEW)
+        variances = self.variances * variance_inflation(skews) + noise
+        return Components(weights, self.means + shift, variances, skews * (own / total) ** 1.5)
+
+
+class Joint:
+    def __init__(self, result: Result, model: Model) -> None:
+        self._support, self._marginals, self._model = result.support, result.marginals, model
+        self.reported = reported_nodes(model)
+
+    def of_rows(self, rows: Combinations) -> Moments:
+        """For rows of a design matrix, all of whose pairs of nodes are on the layout. Any number costs no solve."""
+        layout, count = self._model.layout, self._model.fixed.size
+        paired = rows.weights[:, :, None] * rows.weights[:, None] != 0
+        places = layout.locate(rows.nodes[:, :, None] * paired, rows.nodes[:, None] * paired)
+        beside, of_fixed = layout.locate(np.arange(self._model.size)[:, None], np.arange(count)), self._internal(rows)
+        found = []
+        for k, covariance in enumerate(self._covariances):
+            columns = covariance[beside]
+            with_fixed = of_fixed @ columns[:count] + np.einsum("rw,rwp->rp", rows.weights, columns[rows.nodes])
+            with_nodes = np.einsum("rp,rwp->rw", of_fixed, columns[rows.nodes])
+            with_nodes += np.einsum("rab,rb->ra", covariance[places] * paired, rows.weights)
+            found.append(
+                self._moments(k, rows, with_fixed, with_nodes, reported_variances(self._model, covariance[None]))
+            )
+        return Moments(*np.swapaxes(found, 0, 1))
+
+    def of_any(self, sums: Combinations) -> Moments:
+        """For a few combinations of any nodes, by one solve each."""
+        count, each = self._model.fixed.size, np.arange(len(sums.fixed))[:, None]
+        directions = np.zeros((self._model.size, len(each)))
+        directions[:count] = self._internal(sums).T
+        np.add.at(directions, (sums.nodes, each), sums.weights)
+        gaussian = self._marginals.variances / variance_inflation(self._marginals.skews)
+        found = []
+        for k, factor in self._factors(range(len(self._support.weights))):
+            solved = factor.solve(directions)
+            found.append(self._moments(k, sums, solved[:count].T, solved[sums.nodes, each], gaussian[k : k + 1]))
+        return Moments(*np.swapaxes(found, 0, 1))
+
+    def draw(self, points: Ints, rng: np.random.Generator) -> Floats:
+        """(draws, reported): one joint draw at each of the hyperparameter `points`."""
+        model, marginals = self._model, self._marginals
+        draws, step = np.empty((len(points), len(self.reported))), max(_NUMBERS_AT_ONCE // model.size, 1)
+        for k, factor in self._factors(np.unique(points)):
+            at = Components(np.ones(1), marginals.means[[k]], marginals.variances[[k]], marginals.skews[[k]])
+            variances = reported_variances(model, factor.selected_inverse()[self._field.on_layout][None])
+            chosen = np.flatnonzero(points == k)
+            for start in range(0, len(chosen), step):
+                some = chosen[start : start + step]
+                noise = factor.sample(rng, len(some))[:, self.reported]
+                noise[:, : model.fixed.size] = noise[:, : model.fixed.size] @ model.fixed.to_natural.T
+                draws[some] = at.at_scores(noise / np.sqrt(np.maximum(variances, 1e-300)))
+        self._constrain(draws)
+        return draws
+
+    @cached_property
+    def _field(self) -> Field:
+        return Field(self._model)
+
+    @cached_property
+    def _covariances(self) -> list[Floats]:
+        points = range(len(self._support.weights))
+        return [factor.selected_inverse()[self._field.on_layout] for _, factor in self._factors(points)]
+
+    def _factors(self, points: Ints | range) -> Iterator[tuple[int, Factor]]:
+        with blas_threads(self._field.solver.flops):
+            for k in map(int, points):
+                yield k, self._field.factor(self._support.theta[k], self._support.curvature[k])
+
+    def _internal(self, sums: Combinations) -> Floats:
+        return sums.fixed @ self._model.fixed.to_natural
+
+    def _moments(self, k: int, sums: Combinations, with_fixed: Floats, with_nodes: Floats, variances: Floats) -> Floats:
+        """(3, m), from the sums' covariances with the internal fixed nodes and with their own `nodes`.
+
+        `variances` (1, reported) are those of the point's Gaussian.
+        """
+        fixed, internal, x = self._model.fixed, self._internal(sums), self._support.means[k]
+        mean = internal @ x[: fixed.size] + (sums.weights * x[sums.nodes]).sum(axis=1)
+        variance = (internal * with_fixed).sum(axis=1) + (sums.weights * with_nodes).sum(axis=1)
+        leverage = np.zeros(self._model.size)
+        skews = np.clip(self._marginals.skews[k], -MAX_SKEW, MAX_SKEW)
+        leverage[self.reported] = skews / np.sqrt(np.maximum(variances[0], 1e-200))
+        third = (sums.fixed * (with_fixed @ fixed.to_natural.T) ** 2) @ leverage[: fixed.size]
+        third += (sums.weights * with_nodes**2 * leverage[sums.nodes]).sum(axis=1)
+        return np.array([mean, np.maximum(variance, 0), third])
+
+    def _constrain(self, draws: Floats) -> None:
+        """Skewing the nodes one by one moves them a little off their sums to zero, so project them back."""
+        start = self._model.fixed.size
+        for effect in self._model.effects:
+            nodes, start = slice(start, start + len(effect.visible)), start + len(effect.visible)
+            every = effect.latent.constraints
+            on_hidden = abs(every).sum(axis=1) > abs(every[:, effect.latent.visible]).sum(axis=1) + 1e-9
+            rows = every[np.flatnonzero(~on_hidden)][:, effect.latent.visible]
+            if rows.shape[0]:
+                draws[:, nodes] -= (rows.T @ np.linalg.solve((rows @ rows.T).toarray(), rows @ draws[:, nodes].T)).T
