@@ -12,7 +12,7 @@ from fedinla.inference import identification
 from fedinla.inference.budget import plan_budget
 from fedinla.inference.consensus import doubts, modes
 from fedinla.inference.consensus.fields import Combined, Combiner
-from fedinla.inference.consensus.placement import distance, place
+from fedinla.inference.consensus.placement import distance, moved, place
 from fedinla.inference.consensus.posterior import margins_of, weigh
 from fedinla.inference.hyper.integration import _as_reported as as_reported
 from fedinla.inference.hyper.margin import Margin
@@ -97,8 +97,10 @@ class _Fit:
         sums = self.sites.ask(consensus.request("local_mode", model, {}))
         self.warnings += doubts.of_modes(model, sums)
         first = modes.combine_modes(model, sums)
-        rounds = _DESIGN_ROUNDS - self._reviews if model.study.consensus.recentre else 1
-        placed = place(self.combiner, first, rounds, self.progress)
+        options = model.study.consensus
+        placed = place(self.combiner, first, _DESIGN_ROUNDS - self._reviews if options.recentre else 1, self.progress)
+        if self._reviews and options.recentre and options.joint == "combined":
+            placed = moved(placed)
         points = self._review(placed.points)
         posterior = weigh(placed, points)
         if consensus.draws_hyperparameters(model.study):
@@ -135,7 +137,7 @@ class _Fit:
         reviewed = dict(zip(usable, self.combiner.review([points[k] for k in usable]), strict=True))
         best = max(usable, key=lambda k: reviewed[k].log_density)
         variances = self.combiner.covariance(reviewed[best])[self.combiner.model.layout.diagonal]
-        moved = np.abs(reviewed[best].mode - points[best].mode) / np.sqrt(np.maximum(variances, 1e-300))
-        self.diagnostics["review_moved_sd"] = float(moved.max())
-        self.warnings += doubts.of_review(self.combiner.model, moved)
+        step = np.abs(reviewed[best].mode - points[best].mode) / np.sqrt(np.maximum(variances, 1e-300))
+        self.diagnostics["review_moved_sd"] = float(step.max())
+        self.warnings += doubts.of_review(self.combiner.model, step)
         return [reviewed.get(k, point) for k, point in enumerate(points)]

@@ -1,7 +1,7 @@
 """Where the design goes: the CCD around the sites' combined mode, and then around what the densities on it show."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,13 +22,13 @@ _CENTRED, _NEARBY = 0.5, 1.5  # in sds
 
 @dataclass(frozen=True)
 class Placed:
-    """The `points` of a `design` under `copula`, and every θ (m, d) that was tried, with its log-density."""
+    """The `points` of a `design` under `copula`, whether it is a CCD, and the Gaussian that its densities show."""
 
     design: Design
     copula: Copula
     points: list[Combined]
-    theta: Floats
-    log_density: Floats
+    composite: bool
+    found: Gaussian
 
 
 def place(combiner: Combiner, first: Gaussian, rounds: int, progress: Callable[[str], None]) -> Placed:
@@ -58,7 +58,20 @@ def place(combiner: Combiner, first: Gaussian, rounds: int, progress: Callable[[
         if thorough or not remaining or (not cheap and offset < _CENTRED):
             break
         points.clear()  # lets go of their factors before the next design makes its own
-    return Placed(design, copula, points[: len(design.weights)], theta, values)
+    return Placed(design, copula, points[: len(design.weights)], not thorough, gaussian)
+
+
+def moved(placed: Placed) -> Placed:
+    """A CCD that is still off centre, placed once more for the review, whose Newton step needs only a guess at x."""
+    known = [point for point in placed.points if np.isfinite(point.log_density)]
+    if not placed.composite or len(known) < len(placed.points) or distance(placed.found, known[0].theta) < _CENTRED:
+        return placed
+    copula, before = placed.found.copula, np.array([point.theta for point in known])
+    theta, centre = copula.theta(placed.design.points), known[0]
+    drift = np.linalg.lstsq(before - centre.theta, np.array([point.mode - centre.mode for point in known]))[0]
+    guesses = centre.mode + (theta - centre.theta) @ drift
+    points = [replace(centre, theta=t, mode=x, mean=x, factor=None) for t, x in zip(theta, guesses, strict=True)]
+    return replace(placed, copula=copula, points=points)
 
 
 def distance(gaussian: Gaussian, theta: Floats) -> float:

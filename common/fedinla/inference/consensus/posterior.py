@@ -46,7 +46,7 @@ def weigh(placed: Placed, points: list[Combined]) -> HyperPosterior:
     spread = np.linalg.inv(np.atleast_2d(np.cov(theta.T, aweights=design.weights, bias=True)))
     gaussian = refit(Gaussian(centre, spread), theta, values)
     weights = design.weights * ratios / mean
-    if design.name == "central composite design":
+    if placed.composite:
         # Its few points show a quadratic, which may lie beyond them.
         offset, interpolant = distance(gaussian, centre), Interpolant(gaussian.copula, theta[:1], values[:1])
         if offset < 3:
