@@ -35,8 +35,8 @@ class Bench:
         factors, inverses = (float(part) / cost.seconds for part in cost.output.splitlines()[-1].split())
         summary = self.summary()
         print(
-            f"{label}: {cost.seconds / self.unit:.2f} yardsticks, {cost.megabytes:,.0f} MB, {summary['rounds']} rounds, "
-            f"{factors:.0%} in factorisations and {inverses:.0%} in selected inverses"
+            f"{label}: {cost.seconds / self.unit:.2f} yardsticks, {cost.megabytes:,.0f} MB, "
+            f"{summary['rounds']} rounds, {factors:.0%} in factorisations and {inverses:.0%} in selected inverses"
             f"{'' if summary['converged'] else '; NOT CONVERGED'}",
             flush=True,
         )

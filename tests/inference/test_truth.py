@@ -1,5 +1,7 @@
 """Whole fits against posteriors that are integrated on fine grids with dense algebra."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -158,7 +160,7 @@ def test_cox_is_poisson_on_the_time_at_risk():
         frame[frame.time > low].assign(
             k=k + 1, risk=lambda r, a=low, b=high: r.time.clip(upper=b) - a, y=lambda r, b=high: r.died * (r.time <= b)
         )
-        for k, (low, high) in enumerate(zip(edges[:-1], edges[1:], strict=True))
+        for k, (low, high) in enumerate(pairwise(edges))
     ]
     effects = {"baseline": {"model": "rw1", "index": "k", "range": [1, 3]}}
     poisson = fit(

@@ -181,7 +181,7 @@ def test_the_plan_cannot_make_a_reviewed_factor_into_a_number(log):
 
 
 def test_an_unknown_question_is_logged_and_refused(log):
-    with pytest.raises(RefusalError, match="does not know that question"):
+    with pytest.raises(RefusalError, match="does not answer that question"):
         gate_of(log).answer(Request("rows", PLAN.to_json()))
     assert log.events("s1")[-1].question == "rows"
 

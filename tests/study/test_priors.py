@@ -38,5 +38,5 @@ def test_a_prior_is_normalised_and_has_the_stated_tail(text, kind, value, expect
     "text", ["norml(0, 1)", "normal(0)", "normal(0, -1)", "pc(1, 2)", "gamma(a, 1)", "pc(nan, .1)", "3"]
 )
 def test_a_malformed_prior_is_named(text):
-    with pytest.raises(InputError, match="prior of 'site.sd'"):
+    with pytest.raises(InputError, match=r"prior of 'site\.sd'"):
         Prior.parse("site.sd", text)

@@ -80,7 +80,7 @@ class Gate:
             raise refusal(self._rows.site, found)
         if not known:
             raise RefusalError(
-                f"Site '{self._rows.site}' does not know that question, or not for the approved method. Do all run the same release?"
+                f"Site '{self._rows.site}' does not answer that question for this method. Do all run one release?"
             )
         if request.kind != _LABELS_ROUND:
             self._check_factors(Plan.from_json(request.plan))

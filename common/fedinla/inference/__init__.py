@@ -13,16 +13,18 @@ from fedinla.study.formula import SITE
 METHODS = ("exact", "consensus", "recursive", "pooled")
 
 
-def check_method(method: str) -> None:
+def check_method(method: str, study: Study | None = None) -> None:
     if method not in METHODS:
         raise InputError(f"The method '{method}' is not one of {', '.join(METHODS)}.{suggest(method, METHODS)}")
+    if study and method != "consensus" and study.inference.hyper_marginals == "consensus_monte_carlo":
+        raise InputError("hyper_marginals = 'consensus_monte_carlo' needs --method consensus. Change one of them.")
 
 
 def run(
     study: Study, sites: Sites, method: str, progress: Callable[[str], None], previous: Result | None = None
 ) -> Result:
     """For `pooled`, the caller puts all rows into one site."""
-    check_method(method)
+    check_method(method, study)
     if method == "recursive":
         return recursive.fit_recursive(study, sites, progress, previous)
     if previous is not None:

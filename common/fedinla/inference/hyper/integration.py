@@ -92,7 +92,7 @@ def integrate(explorer: Explorer, complete: Complete) -> Integration:
         margins = margins_by(strategy, explorer)
     else:
         margins = list(copula.margins) if plain else interpolant.bent_margins()
-    margins = _as_reported(model, margins, interpolant)
+    margins = as_reported(model, margins, interpolant)
     weights = weights[kept] / weights[kept].sum()
     return Integration(design.name, points, weights, margins, interpolant.cloud[2], mismatch, efficiency, lost)
 
@@ -128,7 +128,7 @@ def _mismatch(copula: Copula, interpolant: Interpolant) -> Floats:
     return np.array([np.abs(old.score_of(new.at_score(_TAIL_SCORES)) - _TAIL_SCORES).max() for old, new in pairs])
 
 
-def _as_reported(model: Model, margins: list[Margin], interpolant: Interpolant) -> list[Margin]:
+def as_reported(model: Model, margins: list[Margin], interpolant: Interpolant) -> list[Margin]:
     """Among three or more random coefficients, θ holds partial correlations, and results report the correlations."""
     theta, weights, _ = interpolant.cloud
     reported = model.natural(theta)
