@@ -33,7 +33,6 @@ from tests.federation.proxy import Proxy
 
 STUDY = Study.from_keys({"formula": "y ~ x + z + (1 | site) + (1 | site:ward)", "family": "binomial"})
 ROWS, WARDS = 400, 20
-LARGE_ANSWER = 4_000_000  # Numbers: 32 MB, and twice that under masks.
 
 
 def site_files(folder: Path, count: int) -> dict[str, Path]:
@@ -99,11 +98,11 @@ def time_study(sites: int, round_trip: float) -> tuple[dict[str, object], float]
 
 def serve_large_answers(home: Path, file: Path) -> None:
     """A site daemon with ones in place of the statistics."""
-    LocalStudy.answer = lambda *_: Summary({"ones": np.ones(LARGE_ANSWER)})
+    LocalStudy.answer = lambda _, request: Summary({"ones": np.ones(request.expects["ones"])})
     daemon.serve(Member.load(home), Offering({"rows": file}, Policy.unrestricted(), home), threading.Event())
 
 
-def coordinator_peak(sites: int, unmasked: bool, peaks: "multiprocessing.SimpleQueue[float]") -> None:
+def coordinator_peak(sites: int, megabytes: int, unmasked: bool, peaks: "multiprocessing.SimpleQueue[float]") -> None:
     """This process is the coordinator. Reports how many MB its peak grew over three rounds."""
 
     def peak() -> float:
@@ -120,15 +119,15 @@ def coordinator_peak(sites: int, unmasked: bool, peaks: "multiprocessing.SimpleQ
         with consortium.borrowed_sites(STUDY, sites=list(files), unmasked=unmasked) as remote:
             before = peak()
             for _ in range(3):
-                assert remote.ask(Request("ones", expects={"ones": (LARGE_ANSWER,)}))["ones"].min() == sites
+                assert remote.ask(Request("ones", expects={"ones": (megabytes * 125_000,)}))["ones"].min() == sites
             peaks.put(peak() - before)
 
 
-def measure_memory(sites: int) -> dict[str, object]:
-    context, row = multiprocessing.get_context("forkserver"), {"sites": sites}
+def measure_memory(sites: int, megabytes: int) -> dict[str, object]:
+    context, row = multiprocessing.get_context("forkserver"), {"sites": sites, "MB in an answer": megabytes}
     for column, unmasked in (("MB with masks", False), ("MB without", True)):
         peaks = context.SimpleQueue()
-        process = context.Process(target=coordinator_peak, args=(sites, unmasked, peaks))
+        process = context.Process(target=coordinator_peak, args=(sites, megabytes, unmasked, peaks))
         process.start()
         process.join()
         if process.exitcode:
@@ -141,8 +140,8 @@ def main() -> None:
     print(f"A logistic model with two private levels, {ROWS} rows at each site")
     timed = [time_study(sites, round_trip) for sites, round_trip in ((5, 0.0), (5, 0.1), (50, 0.0))]
     print(aligned([{**row, "ratio": f"{seconds / timed[0][1]:.1f}"} for row, seconds in timed]))
-    print(f"\nGrowth of the coordinator's peak memory when every site answers with {8 * LARGE_ANSWER / 1e6:.0f} MB")
-    print(aligned([measure_memory(sites) for sites in (3, 12)]))
+    print("\nGrowth of the coordinator's peak memory over three rounds of large answers")
+    print(aligned([measure_memory(sites, megabytes) for megabytes in (16, 64) for sites in (3, 9)]))
 
 
 if __name__ == "__main__":

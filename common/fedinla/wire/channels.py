@@ -13,6 +13,8 @@ Options = list[tuple[str, int]]
 # site that computes for a long time stays connected.
 PING_MILLISECONDS = 30_000
 PING_TIMEOUT_MILLISECONDS = 60_000
+# What one site may have in flight.
+WINDOW_BYTES = 2 << 20
 
 
 def shared_options(ping_milliseconds: int) -> Options:
@@ -29,6 +31,9 @@ def server_options() -> Options:
     return [
         *shared_options(PING_MILLISECONDS),
         ("grpc.http2.max_ping_strikes", 0),  # Never drop a member for pinging.
+        # Left to itself, gRPC widens each site's window until whole answers queue in memory.
+        ("grpc.http2.bdp_probe", 0),
+        ("grpc.http2.lookahead_bytes", WINDOW_BYTES),
         ("grpc.so_reuseport", 0),  # A second coordinator on the port must fail, not take half of the calls.
     ]
 
