@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from fedinla.errors import RefusalError
-from fedinla.inference import budget
-from tests.fits import engine, fit
+from fedinla.inference import budget, exact
+from tests.fits import distance, engine, fit
 
 FIELD = {
     "model": "matern",
@@ -50,3 +50,17 @@ def test_a_study_beyond_the_machines_memory_is_refused_with_the_estimate(monkeyp
     monkeypatch.setattr(budget, "machine_memory", lambda: 1e5)
     with pytest.raises(RefusalError, match=r"needs about [0-9.]+ GB.*'field' coarser"):
         fit(survey(50), formula="y ~ 1", family="poisson", effects={"field": FIELD})
+
+
+def test_leaving_empty_entries_out_of_the_factor_changes_nothing(monkeypatch):
+    frame = survey(60).assign(g=np.arange(60), h=np.arange(60) % 40 + 1)
+    keys = {
+        "formula": "y ~ (1 | g)",
+        "family": "poisson",
+        "effects": {"walk": TREND | {"index": "h", "range": [1, 45]}},
+    }
+    pruned = fit(frame, **keys)
+    monkeypatch.setattr(exact, "_CROSSED_FILL", np.inf)
+    whole = fit(frame, **keys)
+    assert pruned.summary["rounds"] == whole.summary["rounds"] + 1
+    assert distance(pruned, whole) < 1e-6

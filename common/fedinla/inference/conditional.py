@@ -10,6 +10,8 @@ from fedinla.linalg import Factor, NotPositiveDefiniteError
 from fedinla.model.field import Field
 
 _MAX_ROUNDS = 60
+NEGLIGIBLE_DROP = 12.0
+_PATIENCE = 3  # rounds spent on a point that stays negligible
 _MAX_RETREATS = 8
 _MAX_CG_STEPS = 14
 
@@ -49,16 +51,20 @@ class Conditionals:
         together: iterate every point until all are done, so that their errors cancel in differences.
         guide:    a factor from a nearby θ. As a preconditioner, it saves all factorisations but the last.
         """
-        searches = [_Newton(self.field, point, start, guide) for point, start in zip(theta, starts, strict=True)]
+        retreats = _MAX_RETREATS if peak == -np.inf else _PATIENCE
+        searches = [
+            _Newton(self.field, point, start, guide, retreats) for point, start in zip(theta, starts, strict=True)
+        ]
         self.evaluations += len(searches)
         active = searches
-        for _ in range(_MAX_ROUNDS):
+        for number in range(1, _MAX_ROUNDS + 1):
             answer = self.rounds.expand(
                 np.array([s.theta for s in active]), np.array([s.x for s in active]), self.orders
             )
             for k, search in enumerate(active):
                 value = -np.inf if answer.failed[k] else answer.value[k]
                 search.advance(value, answer.gradient[k], answer.curvature[k], tolerance, peak)
+                search.done |= number >= _PATIENCE and -np.inf < search.result.log_density < peak - NEGLIGIBLE_DROP
             unfinished = [search for search in active if not search.done]
             if not unfinished:
                 break
@@ -67,11 +73,11 @@ class Conditionals:
 
 
 class _Newton:
-    def __init__(self, field: Field, theta: Floats, x: Floats, guide: Factor | None) -> None:
+    def __init__(self, field: Field, theta: Floats, x: Floats, guide: Factor | None, retreats: int) -> None:
         self.field, self.theta, self.x, self.guide = field, theta, x, guide
         self.done = self.hopeless = False
         self.result = Conditional(theta, x, failure="the search for the latent field's mode did not settle")
-        self._base, self._step, self._floor, self._retreats = x, np.zeros(len(x)), -np.inf, 0
+        self._base, self._step, self._floor, self._retreats = x, np.zeros(len(x)), -np.inf, retreats
         with np.errstate(all="ignore"):
             self._prior = field.precision(theta)
 
@@ -111,8 +117,8 @@ class _Newton:
         return self.field.log_normaliser(self.theta) + float(self.field.model.parameters.log_priors(self.theta).sum())
 
     def _retreat(self) -> None:
-        self._retreats += 1
-        if self._retreats > _MAX_RETREATS or not self._step.any():
+        self._retreats -= 1
+        if self._retreats < 0 or not self._step.any():
             self._give_up("the likelihood overflows")
         self._step = self._step / 4
         self.x = self._base + self._step
@@ -146,9 +152,9 @@ class _Newton:
         """Away from the mode, a likelihood that is not log-concave can make the precision indefinite."""
         cause = f"the posterior precision is not positive definite at {self.field.model.owner_of(node)}"
         self.result = self.failed(cause)
-        self._retreats += 1
+        self._retreats -= 1
         diagonal = self.field.pattern.diagonal
-        for damping in (0.1, 2.0, 50.0) if self._retreats <= _MAX_RETREATS and not self.field.model.quadratic else ():
+        for damping in (0.1, 2.0, 50.0) if self._retreats >= 0 and not self.field.model.quadratic else ():
             damped = precision.copy()
             damped[diagonal] += damping * np.abs(precision[diagonal])
             try:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fedinla.arrays import Ints
 from fedinla.inference import identification
 from fedinla.inference.budget import Budget, plan_budget
 from fedinla.inference.conditional import Conditionals
@@ -12,9 +13,8 @@ from fedinla.inference.diagnostics import diagnose
 from fedinla.inference.hyper.explorer import Explorer
 from fedinla.inference.hyper.integration import integrate
 from fedinla.inference.latent import Completion
-from fedinla.inference.quadrature import Choice, first_orders
-from fedinla.inference.rounds import Orders, Rounds
-from fedinla.inference.search.climb import Summit
+from fedinla.inference.quadrature import first_orders
+from fedinla.inference.rounds import Rounds
 from fedinla.inference.search.mode import find_mode
 from fedinla.inference.setup import Agreement, agree, check_named_sites
 from fedinla.inference.summary import build_result, exchange_summary, fit_criteria, latent_marginals, reported_names
@@ -25,6 +25,8 @@ from fedinla.results.result import Result
 from fedinla.sites import Sites
 from fedinla.study import Study
 
+_CROSSED_FILL = 15  # layout entries for each node
+
 Progress = Callable[[str], None]
 
 
@@ -34,10 +36,23 @@ def fit_exact(study: Study, sites: Sites, progress: Progress, method: str = "exa
     agreement = agree(study, sites)
     model = Model(study, agreement.plan)
     progress(f"{model.plan.rows:,} rows, {model.size:,} shared nodes, {len(model.parameters)} hyperparameters")
-    field = Field(model)
+    rounds = Rounds(model, sites)
+    field = Field(model, _occupied_entries(rounds))
     budget = plan_budget(field, agreement.design_rows)
     with blas_threads(field.solver.flops):
-        return _Fit(agreement, Conditionals(field, Rounds(model, sites)), budget, progress).result(sites, method)
+        return _Fit(agreement, Conditionals(field, rounds), budget, progress).result(sites, method)
+
+
+def _occupied_entries(rounds: Rounds) -> Ints | slice:
+    """Crossed effects fill the layout but share few rows. One look at the summed curvature keeps the factor sparse."""
+    model = rounds.model
+    # Slopes and private effects can cancel an entry at one point and not at another.
+    plain = [effect for effect in model.effects if not any(column.parts for column in effect.columns)]
+    if model.private or len(plain) < max(2, len(model.effects)) or model.layout.nnz < _CROSSED_FILL * model.size:
+        return slice(None)
+    answer = rounds.expand(model.parameters.start[None], model.latent_start[None], ())
+    is_reported = (model.layout.cols < model.fixed.size) | (model.layout.rows == model.layout.cols)
+    return slice(None) if answer.failed[0] else np.flatnonzero((answer.curvature[0] != 0) | is_reported)
 
 
 @dataclass(frozen=True)
@@ -50,7 +65,7 @@ class _Fit:
     def result(self, sites: Sites, method: str) -> Result:
         conditionals, model, rows = self.conditionals, self.conditionals.model, self.agreement.design_rows
         orders, private = first_orders(model, rows)
-        summit, choice = self._search(orders)
+        summit, choice = find_mode(conditionals, self.budget, rows, orders, self.progress)
         products = identification.standardised_products(model, self.agreement)
         warnings = [f"The fit did not converge. {summit.problem}"] if summit.problem else []
         warnings += [*self.agreement.warnings, *identification.collinearity(model, products)]
@@ -78,6 +93,3 @@ class _Fit:
             "warnings": warnings + doubts,
         }
         return build_result(model, points, marginals, integration.margins, summary)
-
-    def _search(self, orders: Orders) -> tuple[Summit, Choice]:
-        return find_mode(self.conditionals, self.budget, self.agreement.design_rows, orders, self.progress)

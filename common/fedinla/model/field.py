@@ -5,28 +5,33 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from fedinla.arrays import Floats, Sparse
+from fedinla.arrays import Floats, Ints, Sparse
 from fedinla.linalg import Factor, Pattern, Solver
 from fedinla.model.model import Model
 
 _STEP = 1e-5
+_EVERY_ENTRY = slice(None)
 
 
 class Field:
     """x ~ N(mean, Q(θ)⁻¹) under the effects' constraints, where Q(θ) = Σₖ cₖ(θ) Mₖ on one fixed `pattern`.
 
-    The pattern joins the prior's entries and the layout's, so it is ordered and analysed once.
+    The pattern joins the prior's entries and the layout's, so it is ordered and analysed once. Layout entries that
+    are not `occupied` by any row are left out of it; a covariance read through `on_layout` means nothing at those.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, occupied: Ints | slice = _EVERY_ENTRY) -> None:
         self.model = model
         parts = [(0, sparse.coo_array(np.tril(model.fixed.precision)))]
         parts += [(e.nodes.start, sparse.tril(part, format="coo")) for e in model.effects for part in e.latent.parts]
         rows = np.concatenate([start + part.row for start, part in parts])
         cols = np.concatenate([start + part.col for start, part in parts])
         layout = model.layout
-        self.pattern = Pattern.from_entries(model.size, np.append(rows, layout.rows), np.append(cols, layout.cols))
-        self.on_layout = self.pattern.locate(layout.rows, layout.cols)
+        seen = layout.rows[occupied], layout.cols[occupied]
+        self.pattern = Pattern.from_entries(model.size, np.append(rows, seen[0]), np.append(cols, seen[1]))
+        self._occupied, self._on_occupied = occupied, self.pattern.locate(*seen)
+        self.on_layout = np.zeros(layout.nnz, dtype=int)
+        self.on_layout[occupied] = self._on_occupied
         values, ends = np.concatenate([part.data for _, part in parts]), np.cumsum([0] + [p.nnz for _, p in parts])
         self._parts = sparse.csc_array((values, self.pattern.locate(rows, cols), ends), (self.pattern.nnz, len(parts)))
         self.mean = np.zeros(model.size)
@@ -46,7 +51,7 @@ class Field:
     def posterior_precision(self, prior: Floats, curvature: Floats) -> Floats:
         """Q + H on `pattern`, from Q on it and the sites' summed curvature H on the layout."""
         total = prior.copy()
-        total[self.on_layout] += curvature
+        total[self._on_occupied] += curvature[self._occupied]
         return total
 
     def factor(self, theta: Floats, curvature: Floats) -> Factor:

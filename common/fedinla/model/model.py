@@ -67,6 +67,10 @@ class Model:
         return self.node_units[self.layout.rows] * self.node_units[self.layout.cols]
 
     @property
+    def latent_start(self) -> Floats:
+        return np.append(self.fixed.start, np.zeros(self.size - self.fixed.size))
+
+    @property
     def depth(self) -> int:
         """How many private coefficients one row has."""
         return sum(len(term.columns) for term in self.private)

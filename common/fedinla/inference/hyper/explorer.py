@@ -6,11 +6,12 @@ import numpy as np
 
 from fedinla.arrays import Floats
 from fedinla.inference.budget import Budget
-from fedinla.inference.conditional import Conditional, Conditionals
+from fedinla.inference.conditional import NEGLIGIBLE_DROP, Conditional, Conditionals
 from fedinla.inference.search.climb import Local, matrix_power
 
 _TOLERANCE = 1e-3
-_TRUSTED_STEP = 1.0  # how far in θ the latent mode follows its tangent
+_KERNEL_WIDTH = 5.0  # in sds
+_TRUSTED_STEP = 1.5  # how far in θ the latent mode follows its tangent
 
 
 class Explorer:
@@ -30,7 +31,7 @@ class Explorer:
         guide = self.local.centre.factor if self.budget.dear else None
         for first in range(0, len(theta), self.budget.batch):
             some = theta[first : first + self.budget.batch]
-            starts = np.array([self.start_for(point) for point in some])
+            starts = self._starts(some)
             points = self.conditionals.settle(some, starts, _TOLERANCE, self.local.centre.log_density, guide=guide)
             for point in points:
                 self.remember(point.theta, point.log_density, point.mode)
@@ -43,14 +44,22 @@ class Explorer:
 
     def remember(self, theta: Floats, log_density: float, latent_mode: Floats) -> None:
         self.theta, self.log_density = np.vstack([self.theta, theta]), np.append(self.log_density, log_density)
-        if np.isfinite(log_density):
+        if log_density > self.local.centre.log_density - NEGLIGIBLE_DROP:
             self._known.append((theta, latent_mode))
 
     def start_for(self, theta: Floats) -> Floats:
-        """A guess at the latent mode, from the nearest point that has one."""
-        known = np.array([point for point, _ in self._known])
-        nearest = int(np.argmin(np.round((((known - theta) @ self._whitening) ** 2).sum(axis=1), 4)))
-        step = theta - known[nearest]
-        # The tangent was found at the mode, and means little for a component that is far from it.
-        trust = 1 / (1 + ((theta - self.mode) / _TRUSTED_STEP) ** 2)
-        return self._known[nearest][1] + self.local.drift @ (trust * step)
+        """A guess at the latent mode: the tangent at the mode, and a kernel interpolant of how known points left it."""
+        return self._starts(theta[None])[0]
+
+    def _starts(self, theta: Floats) -> Floats:
+        known, modes = (np.array(column) for column in zip(*self._known, strict=True))
+        places = np.vstack([known, theta]) - known[0]
+        # The latent field stops moving as an sd goes to zero, so far from the mode θ counts for less.
+        places = _TRUSTED_STEP * np.arctan(places / _TRUSTED_STEP)
+        whitened = places @ self._whitening
+        squares = (whitened**2).sum(axis=1)
+        distances = squares[:, None] + squares[: len(known)] - 2 * whitened @ whitened[: len(known)].T
+        kernel = 1 / np.sqrt(1 + distances / _KERNEL_WIDTH**2)
+        shares = np.linalg.solve(kernel[: len(known)] + 1e-5 * np.eye(len(known)), kernel[len(known) :].T).T
+        along_tangent = (places[len(known) :] - shares @ places[: len(known)]) @ self.local.drift.T
+        return modes[0] + shares @ (modes - modes[0]) + along_tangent

@@ -100,16 +100,15 @@ def climb(
         beyond = np.abs(local.centre.theta + step - model.parameters.start) > reach
         if beyond.any():
             return Summit(local, _at_boundary(model, local, int(np.argmax(beyond))))
-        start = local.centre.mode + local.drift @ step / (1 + np.abs(step).max() / 2)
+        start = local.centre.mode + local.drift @ step
         trial = derivatives.at(local.centre.theta + step, start, local)
         gain = trial.centre.log_density - local.centre.log_density
         promised = step @ local.gradient - 0.5 * step @ matrix_power(local.information, 1) @ step
         # Close to the mode, the gain is smaller than the values' errors and the gradient is the better judge.
         if gain > 0 or (gain > -0.1 and trial.decrement < local.decrement):
+            is_trusted = gain > promised / 2 and np.linalg.eigvalsh(trial.information)[0] > -1
             local = trial
-            radius = (
-                min(2 * radius, _MAX_RADIUS) if gain > promised / 2 and np.linalg.norm(step) > radius / 2 else radius
-            )
+            radius = min(2 * radius, _MAX_RADIUS) if is_trusted and np.linalg.norm(step) > radius / 2 else radius
             continue
         obstacle = trial.centre.failure and f" Further on, {trial.centre.failure}."
         radius = float(np.linalg.norm(step)) / 3

@@ -47,8 +47,7 @@ def find_mode(
 
 def _cold_start(conditionals: Conditionals, budget: Budget) -> tuple[Floats, Floats]:
     model = conditionals.model
-    theta, x = model.parameters.start, np.zeros(model.size)
-    x[: model.fixed.size] = model.fixed.start
+    theta, x = model.parameters.start, model.latent_start
     if model.quadratic or not len(theta) or budget.dear:
         return theta, x
     # The long first steps are taken with one point and without quadrature.

@@ -24,7 +24,8 @@ class Stencil:
         starts = start + (steps @ last.drift.T if last else np.zeros((len(steps), 1)))
         # Far from the mode the direction matters and the digits do not.
         tolerance = float(np.clip(0.02 * last.decrement, 1e-3, 1.0)) if last else 0.1
-        points = self._conditionals.settle(theta + steps, starts, tolerance, together=True)
+        peak = last.centre.log_density if last else -np.inf
+        points = self._conditionals.settle(theta + steps, starts, tolerance, peak, together=True)
         if any(point.failure for point in points):
             return failed_at(next(point for point in points if point.failure))
 
