@@ -69,6 +69,18 @@ class Combiner:
             reviewed.append(replace(after, log_density=before.log_density) if keeps_density else after)
         return reviewed
 
+    def carried(self, near: Combined, theta: Floats) -> Combined:
+        """A guess at the Gaussian at θ, from the sites' expansions at a point near it. Its density is that point's."""
+        field = self.field
+        try:
+            change = field.precision(near.theta) - field.precision(theta)
+            x = near.mode + field.factor(theta, near.curvature).solve(
+                field.pattern.multiply(change, near.mode - field.mean)
+            )
+        except NotPositiveDefiniteError:
+            return Combined(theta, near.mode, near.mode, near.curvature)
+        return replace(near, theta=theta, mode=x, mean=x, factor=None)
+
     def covariance(self, point: Combined) -> Floats:
         factor = point.factor or self.field.factor(point.theta, point.curvature)
         return factor.selected_inverse()[self.field.on_layout]

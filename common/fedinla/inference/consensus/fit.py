@@ -1,7 +1,7 @@
 """The rounds of the consensus method: three of set-up, the sites' modes, their fields, a review, and the finish."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,9 @@ from fedinla.inference import identification
 from fedinla.inference.budget import plan_budget
 from fedinla.inference.consensus import doubts, modes
 from fedinla.inference.consensus.fields import Combined, Combiner
-from fedinla.inference.consensus.placement import distance, moved, place
+from fedinla.inference.consensus.placement import distance, place
 from fedinla.inference.consensus.posterior import margins_of, weigh
-from fedinla.inference.hyper.integration import _as_reported as as_reported
+from fedinla.inference.hyper.integration import as_reported
 from fedinla.inference.hyper.margin import Margin
 from fedinla.inference.rounds import Rounds
 from fedinla.inference.setup import agree, check_named_sites
@@ -98,11 +98,11 @@ class _Fit:
         self.warnings += doubts.of_modes(model, sums)
         first = modes.combine_modes(model, sums)
         options = model.study.consensus
-        placed = place(self.combiner, first, _DESIGN_ROUNDS - self._reviews if options.recentre else 1, self.progress)
-        if self._reviews and options.recentre and options.joint == "combined":
-            placed = moved(placed)
-        points = self._review(placed.points)
-        posterior = weigh(placed, points)
+        rounds = _DESIGN_ROUNDS - self._reviews if options.recentre else 1
+        movable = self._reviews and options.recentre and options.joint == "combined"
+        placed = place(self.combiner, first, rounds, movable, self.progress)
+        placed = replace(placed, points=self._review(placed.points))
+        posterior = weigh(placed)
         if consensus.draws_hyperparameters(model.study):
             draws = modes.monte_carlo_draws(model, sums)
             margins = [Margin.from_draws(column, np.full(len(draws), 1 / len(draws))) for column in draws.T]
@@ -120,7 +120,8 @@ class _Fit:
             "design_mismatch_sd": posterior.offset,
             "design_covers_posterior": not off_centre,
         }
-        return points, posterior.weights, as_reported(model, margins, posterior.interpolant), posterior.log_evidence
+        margins = as_reported(model, margins, posterior.interpolant)
+        return placed.points, posterior.weights, margins, posterior.log_evidence
 
     def _single_point(self) -> tuple[list[Combined], Floats, list[Margin], float]:
         points = self._review(self.combiner.combine(np.zeros((1, 0))))

@@ -17,61 +17,75 @@ _OUTER_SHELLS = (2.0, 3.5, 6.0)  # in radii of the CCD
 _MOST_SCOUTED = 8  # dimensions
 _LONGEST_SCOUT, _LONGEST_MOVE = 8.0, 2.5  # in θ
 _FLATTEST = 0.1  # of the expected curvature
-_CENTRED, _NEARBY = 0.5, 1.5  # in sds
+_CENTRED, _NEARBY = 0.5, 3.0  # in sds
+_EFFICIENT = 0.8
 
 
 @dataclass(frozen=True)
 class Placed:
-    """The `points` of a `design` under `copula`, whether it is a CCD, and the Gaussian that its densities show."""
+    """The `points` of a `design` under `copula`. It is a CCD unless it is `thorough`."""
 
     design: Design
     copula: Copula
+    thorough: bool
     points: list[Combined]
-    composite: bool
-    found: Gaussian
 
+    @property
+    def theta(self) -> Floats:
+        return self.copula.theta(self.design.points)
 
-def place(combiner: Combiner, first: Gaussian, rounds: int, progress: Callable[[str], None]) -> Placed:
-    """In at most `rounds` rounds. Where points are cheap, the last design is a grid or a low-discrepancy set."""
-    dimension, gaussian = len(first.mode), first
-    theta, values = np.zeros((0, dimension)), np.zeros(0)
-    cheap, nearby = not combiner.budget.dear and dimension <= _MOST_SCOUTED, False
-    for remaining in reversed(range(rounds)):
-        thorough = cheap and len(values) > 0 and (nearby or not remaining)
-        design, copula = (thorough_design if thorough else composite_design)(dimension), gaussian.copula
-        if thorough and nearby:
-            copula = Interpolant(copula, theta, values).refitted()
-        asked = copula.theta(design.points)
-        if cheap and remaining and not thorough:
-            asked = np.vstack([asked, *(_shell(asked, radius) for radius in _OUTER_SHELLS)])
-        progress(f"Combining the sites' fields at {len(asked)} points")
-        points = combiner.combine(asked)
-        theta, values = np.vstack([theta, asked]), np.append(values, [point.log_density for point in points])
-        if not np.isfinite(values).any():
+    def weights(self) -> tuple[Floats, float]:
+        """Of the points; and the efficiency: 1 if the density is just as expected, near 0 if one point has it all."""
+        log_ratios = np.array([point.log_density for point in self.points]) - self.copula.log_density(self.theta)
+        if not np.isfinite(log_ratios).any():
             raise FitError(
                 "The sites' fields cannot be combined at any point of the design. Use --method exact, give tighter "
                 "priors, or remove terms that repeat one another."
             )
-        gaussian, before = refit(gaussian, theta, values), gaussian
-        offset = distance(gaussian, before.mode)
-        nearby = offset < _NEARBY or np.abs(copula.z(gaussian.mode[None])).max() < _NEARBY * 2
-        if thorough or not remaining or (not cheap and offset < _CENTRED):
-            break
-        points.clear()  # lets go of their factors before the next design makes its own
-    return Placed(design, copula, points[: len(design.weights)], not thorough, gaussian)
+        ratios = np.exp(log_ratios - log_ratios.max())
+        mean = self.design.weights @ ratios
+        return self.design.weights * ratios / mean, float(mean**2 / (self.design.weights @ ratios**2))
 
 
-def moved(placed: Placed) -> Placed:
-    """A CCD that is still off centre, placed once more for the review, whose Newton step needs only a guess at x."""
-    known = [point for point in placed.points if np.isfinite(point.log_density)]
-    if not placed.composite or len(known) < len(placed.points) or distance(placed.found, known[0].theta) < _CENTRED:
-        return placed
-    copula, before = placed.found.copula, np.array([point.theta for point in known])
-    theta, centre = copula.theta(placed.design.points), known[0]
-    drift = np.linalg.lstsq(before - centre.theta, np.array([point.mode - centre.mode for point in known]))[0]
-    guesses = centre.mode + (theta - centre.theta) @ drift
-    points = [replace(centre, theta=t, mode=x, mean=x, factor=None) for t, x in zip(theta, guesses, strict=True)]
-    return replace(placed, copula=copula, points=points)
+def place(combiner: Combiner, first: Gaussian, rounds: int, reviewed: bool, progress: Callable[[str], None]) -> Placed:
+    """In at most `rounds` rounds. Where points are cheap, the last design is a grid or a low-discrepancy set.
+
+    If the points will be `reviewed`, they may be placed once more than that, since a review needs only a guess at x.
+    """
+    dimension, gaussian = len(first.mode), first
+    theta, values = np.zeros((0, dimension)), np.zeros(0)
+    cheap = not combiner.budget.dear and dimension <= _MOST_SCOUTED
+    placed = Placed(composite_design(dimension), first.copula, False, [])
+    for chances in reversed(range(reviewed, rounds + reviewed)):
+        asked = placed.theta
+        if cheap and chances and not placed.thorough:
+            asked = np.vstack([asked, *(_shell(asked, radius) for radius in _OUTER_SHELLS)])
+        progress(f"Combining the sites' fields at {len(asked)} points")
+        points = combiner.combine(asked)
+        placed = replace(placed, points=points[: len(placed.design.weights)])
+        efficiency = placed.weights()[1]
+        theta, values = np.vstack([theta, asked]), np.append(values, [point.log_density for point in points])
+        gaussian, centre = refit(gaussian, theta, values), gaussian.mode
+        good = efficiency > _EFFICIENT if placed.thorough else not cheap and distance(gaussian, centre) < _CENTRED
+        if good or not chances:
+            return placed
+
+        copula = gaussian.copula
+        if cheap and np.abs(placed.copula.z(gaussian.mode[None])).max() < _NEARBY:
+            copula = interpolate(placed.copula if placed.thorough else copula, theta, values).refitted()
+        placed = Placed((thorough_design if cheap else composite_design)(dimension), copula, cheap, [])
+        points = [replace(point, factor=None) for point in points if np.isfinite(point.log_density)]
+    root = matrix_power(gaussian.information, 0.5)
+    known = np.array([point.theta for point in points]) @ root
+    nearest = (points[np.argmin(((known - each @ root) ** 2).sum(axis=1).round(6))] for each in placed.theta)
+    return replace(placed, points=list(map(combiner.carried, nearest, placed.theta)))
+
+
+def interpolate(copula: Copula, theta: Floats, log_density: Floats) -> Interpolant:
+    """Through those of the points that lie within the copula. With none there, it is the copula itself."""
+    if (np.isfinite(log_density) & (np.linalg.norm(copula.z(theta), axis=1) < _NEARBY)).any():
+        return Interpolant(copula, theta, log_density)
+    return Interpolant(copula, copula.theta(np.zeros((1, theta.shape[1]))), np.zeros(1))
 
 
 def distance(gaussian: Gaussian, theta: Floats) -> float:

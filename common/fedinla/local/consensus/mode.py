@@ -7,15 +7,11 @@ from fedinla.errors import FitError
 from fedinla.inference.consensus.modes import prior_derivatives
 from fedinla.inference.hyper.explorer import Explorer
 from fedinla.inference.hyper.profiles import split_normal_copula
-from fedinla.inference.search.analytic import Analytic
-from fedinla.inference.search.climb import begin, climb
-from fedinla.inference.search.stencil import Stencil
+from fedinla.inference.search.mode import find_mode
 from fedinla.linalg import blas_threads
 from fedinla.local.consensus.own import OwnRows
 from fedinla.local.consensus.share import prior_share, with_share_of_hyperprior
-from fedinla.questions.consensus import DRAWS, draws_hyperparameters, origin, shows_each_site
-
-_AT_MODE = 0.02
+from fedinla.questions.consensus import DRAWS, draws_hyperparameters, shows_each_site
 
 
 def local_mode(own: OwnRows) -> dict[str, Floats]:
@@ -29,13 +25,11 @@ def local_mode(own: OwnRows) -> dict[str, Floats]:
         share = 1 / len(whole.plan.sites)  # a prior cannot be divided out of draws
     model = with_share_of_hyperprior(own.block.model, share)
     conditionals, budget = own.under(model)
-    derivatives = Analytic(conditionals) if budget.dear else Stencil(conditionals)
     with blas_threads(conditionals.field.solver.flops):
         try:
-            first = begin(model, derivatives, model.parameters.start, origin(model))
+            summit, _ = find_mode(conditionals, budget, len(own.data.design), (), lambda _: None)
         except FitError:
             return {}
-        summit = climb(model, derivatives, first, _AT_MODE, lambda _: None)
         if summit.problem:
             return {}
         explorer = Explorer(conditionals, budget, summit.local, at_mode=True)
