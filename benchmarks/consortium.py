@@ -72,7 +72,7 @@ def deployed(folder: Path, sites: int, round_trip: float) -> Iterator[tuple[Anal
             record = join(name, "site") / "member.json"
             record.write_text(json.dumps({**json.loads(record.read_text()), "address": f"127.0.0.1:{proxy.port}"}))
             flags = "--data", f"rows={file}", "--policy", folder / "policy.toml", "--home", record.parent
-            start("connected", "fedinla", "site", "serve", *flags)
+            start("connected", "fedinla", "site", "serve", "--no-report", *flags)
         yield Analyst(Member.load(join("analyst", "analyst"))), proxy
 
 

@@ -1,10 +1,9 @@
 """An analyst's calls to the coordinator."""
 
 import secrets
-import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from fedinla.errors import FedinlaError
 from fedinla.wire import limits
@@ -13,9 +12,6 @@ from fedinla.wire.methods import check_method
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_client.link import CALL_SECONDS, Backoff, Link
 from fedinla_client.member import Member
-
-if TYPE_CHECKING:
-    from fedinla_client.policy import Proposal
 
 T = TypeVar("T")
 
@@ -88,12 +84,6 @@ class Analyst:
                 if (tries := tries + 1) == _TRIES:
                     raise
             time.sleep(backoff.next())
-
-
-def warn(terms: "Proposal") -> None:
-    """Says what the study reveals beyond sums over three sites or more. --quiet does not hide it."""
-    for warning in terms.warnings:
-        print(f"warning: {limits.printable(warning)}", file=sys.stderr, flush=True)
 
 
 def state_name(status: pb.Status) -> str:

@@ -45,7 +45,7 @@ class Deployment:
 
     def start_site(self, name):
         flags = "--data", f"rows={self.files[name]}", "--policy", self.policy, "--home", self.folder / name
-        self.sites[name] = Command("fedinla", "site", "serve", *flags)
+        self.sites[name] = Command("fedinla", "site", "serve", "--no-report", *flags)
         self.sites[name].await_event("connected")
 
     def submit(self, study=MIXED, sites=tuple(FILES), unmasked=False):

@@ -19,7 +19,7 @@ LENIENT = "allow_own_answers = true\n"
 
 
 class Guides:
-    """Each person has a folder. Only addresses, names and ids differ from what the guides print."""
+    """Each person has a folder. Only addresses, names and ids differ from what the guides print, and `extra` flags."""
 
     def __init__(self, folder):
         self.folder = folder
@@ -30,7 +30,7 @@ class Guides:
         self.unused = set(self.lines)
         self.started = []
 
-    def start(self, person, pattern, **instead):
+    def start(self, person, pattern, *extra, **instead):
         guide = {"operator": "operator", "ada": "analyst"}.get(person, "site")
         ((_, line),) = found = {each for each in self.lines if each[0] == guide and re.search(pattern, each[1])}
         self.unused -= found
@@ -40,11 +40,11 @@ class Guides:
         )
         (self.folder / person).mkdir(exist_ok=True)
         homes = {"HOME": str(self.folder / person), "FEDINLA_HOME": "", "FEDINLA_COORDINATOR_HOME": ""}
-        self.started.append(Command(*shlex.split(line), cwd=self.folder / person, env=homes))
+        self.started.append(Command(*shlex.split(line), *extra, cwd=self.folder / person, env=homes))
         return self.started[-1]
 
-    def run(self, person, pattern, **instead):
-        return self.start(person, pattern, **instead).wait().stdout
+    def run(self, person, pattern, *extra, **instead):
+        return self.start(person, pattern, *extra, **instead).wait().stdout
 
     def give(self, person, name, text):
         (self.folder / person).mkdir(exist_ok=True)
@@ -71,7 +71,7 @@ def test_a_consortium_runs_on_the_guides_commands(guides, tmp_path):
     guides.give("ada", "policy.toml", "")
     for name, file in SITES.items():
         shutil.copy(file, tmp_path / "ada" / f"{name}.csv")
-    assert "uvb" in guides.run("ada", " rehearse")
+    assert "uvb" in guides.run("ada", " rehearse", "--no-report")
 
     for name, file in SITES.items():
         guides.give(name, "invitation.txt", guides.run("operator", "role site", name=name))
@@ -79,7 +79,7 @@ def test_a_consortium_runs_on_the_guides_commands(guides, tmp_path):
         guides.give(name, "deaths-2027.csv", re.sub(r"(?m)^(\d+,\d+)", r"\g<1>1", file.read_text()))
         guides.give(name, "policy.toml", LENIENT + ("" if name == "north" else 'approval = "automatic"'))
         fingerprint = re.search(r"Your fingerprint: +(\w+)", guides.run(name, " join"))[1]
-        guides.start(name, " serve").await_event("connected")
+        guides.start(name, " serve", *([] if name == "north" else ["--no-report"])).await_event("connected")
         assert re.search(f"{name} +site +active .* melanoma.* {fingerprint}", guides.run("operator", " members"))
 
     def next_waiting():
@@ -93,7 +93,7 @@ def test_a_consortium_runs_on_the_guides_commands(guides, tmp_path):
     assert "uvb" in guides.run("ada", " result", study=study)
     assert_same_posterior(read_result(tmp_path / "ada" / "melanoma"), fit_locally(MIXED, SITES))
     assert json.loads(guides.run("ada", "status .*json", study=study))["state"] == "finished"
-    until((tmp_path / "north" / ".fedinla" / "results" / study / "sites" / "north").exists)
+    until((tmp_path / "north" / ".fedinla" / "results" / study / "sites" / "north" / "report.html").exists)
     assert re.search(f"{study} +finished", guides.run("north", " status"))
 
     declined = guides.start("ada", "--out first")
@@ -103,7 +103,7 @@ def test_a_consortium_runs_on_the_guides_commands(guides, tmp_path):
     until(lambda: "No study waits" in guides.run("north", "approve$"))
 
     for pattern in ("--out first", "--update"):
-        submitted = guides.start("ada", pattern, study=study)
+        submitted = guides.start("ada", pattern, "--no-report", study=study)
         guides.run("north", r"approve \w+$", study=(study := next_waiting()))
         submitted.wait()
     first, second = (read_result(tmp_path / "ada" / name).fixed.values[1, 1] for name in ("first", "second"))

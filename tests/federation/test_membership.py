@@ -112,8 +112,9 @@ def test_members_see_only_their_own_studies(consortium):
         client.cancel(study)
 
 
-def test_one_site_cannot_answer_as_another(consortium):
+def test_one_site_cannot_answer_as_another(consortium, monkeypatch):
     """No message has a sender's name. All that a site can do is answer twice, which leaves the other awaited."""
+    monkeypatch.setattr("fedinla_server.rounds.exchange._GRACE_SECONDS", 0)
     north, _, outsider = (consortium.join(name) for name in ("north", "south", "outsider"))
     study = consortium.submit(sites=["north", "south"], unmasked=True)
     accept = pb.Position(id=study, stance=pb.Position.STANCE_ACCEPTED)

@@ -21,6 +21,7 @@ from fedinla_client.terms import terms_of
 from fedinla_server.rounds.exchange import Exchange
 from fedinla_server.services import participation
 from tests.federation.consortium import FILES, MIXED, answer_with, assert_same_posterior, fit_locally
+from tests.federation.processes import run
 
 COUNTS = Request("counts", expects={"counts": (4000,)})
 OWN = {name: np.random.default_rng(seed).poisson(2, 4000).astype(float) for seed, name in enumerate(FILES)}
@@ -147,9 +148,9 @@ def test_a_substituted_key_gets_no_answer(counting, received, monkeypatch, forge
             attempt.roster["UK"] = attempt.roster["Italy"]
         else:  # The coordinator is also the authority, so it can certify a key of its own. Only pins stop that.
             authority, key = counting.home.authority, counting.home.authority.key
-            (run,) = counting.coordinator.docket.runs().values()
+            (study,) = counting.coordinator.docket.runs().values()
             certificate = authority.certify_client("UK", Role.SITE, key.public_key(), timedelta(hours=1))
-            binding = terms_of(run.proposal).digest.encode()
+            binding = terms_of(study.proposal).digest.encode()
             attempt.roster["UK"] = Masker(
                 binding, "UK", [*FILES], certificate, key, authority.certificate, site_of
             ).offer
@@ -179,3 +180,15 @@ def test_a_site_s_default_policy_refuses_to_go_unmasked(consortium, received):
     with pytest.raises(RefusalError, match=r"(?s)'France'.*require_secure_aggregation.*'Italy'.*'UK'"):
         consortium.result(study)
     assert not received
+
+
+def test_an_edited_or_shortened_audit_log_is_found_out(consortium):
+    consortium.serve().result(consortium.submit())
+    consortium.stop_site("UK")
+    home = consortium.members["UK"].home
+    head = run("fedinla", "site", "audit", "--home", home).stdout.split()[-1].rstrip(".")
+    lines = (home / "audit.jsonl").read_text().splitlines(keepends=True)
+    (home / "audit.jsonl").write_text("".join(lines[:-1]))
+    assert "cut short" in run("fedinla", "site", "audit", "--head", head, "--home", home, code=2).stderr
+    (home / "audit.jsonl").write_text("".join(lines).replace('"ada"', '"bob"'))
+    assert "line 1" in run("fedinla", "site", "audit", "--json", "--home", home, code=2).stderr

@@ -11,7 +11,9 @@ import pytest
 from fedinla.errors import InputError, RefusalError
 from fedinla.sites import Request, Summary
 from fedinla.wire.v1 import federation_pb2 as pb
+from fedinla_client.member import Member
 from fedinla_client.site.folder import StudyFolder
+from fedinla_server.home import Home
 from fedinla_server.rounds.remote_sites import RemoteSites
 from fedinla_server.store.database import Database, StorageError
 from fedinla_server.store.members import Members
@@ -118,3 +120,14 @@ def test_a_site_s_version_1_records_still_read_and_newer_ones_are_refused(tmp_pa
     (place / "proposal.json").write_text('{"format": 2}')
     with pytest.raises(InputError, match="newer fedinla"):
         folder.propose("d", "")
+
+
+def test_version_1_homes_still_open_and_newer_ones_are_refused(consortium):
+    hub, ada = consortium.home.folder, consortium.members["ada"].home
+    (hub / "coordinator.json").write_text('{"format": 1, "advertise": "hub:7443", "hosts": ["hub", "::1"]}')
+    (ada / "member.json").write_text('{"format": 1, "address": "hub:7443", "ticket": "00", "renew_at": 1.5}')
+    assert (Home.open(hub).hosts, str(Member.load(ada).address)) == (("hub", "::1"), "hub:7443")
+    for record, load in ((hub / "coordinator.json", Home.open), (ada / "member.json", Member.load)):
+        record.write_text('{"format": 2}')
+        with pytest.raises(InputError, match="newer fedinla"):
+            load(record.parent)

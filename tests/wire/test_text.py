@@ -3,6 +3,7 @@
 import random
 import textwrap
 from datetime import timedelta
+from pathlib import Path
 
 import pytest
 
@@ -42,6 +43,11 @@ def test_a_damaged_invitation_is_refused(text):
         for damaged in (text[:place], text[:place] + ("0" if text[place] != "0" else "1") + text[place + 1 :]):
             with pytest.raises(InputError, match="invitation"):
                 Invitation.decode(damaged)
+
+
+def test_a_version_1_invitation_still_reads():
+    invitation = Invitation.decode(Path(__file__).with_name("invitation-v1.txt").read_text())  # Long expired.
+    assert (str(invitation.address), identity(invitation.ticket).name) == ("hub.example.org:7443", "north")
 
 
 def test_a_newer_invitation_asks_for_an_upgrade(text):

@@ -10,7 +10,7 @@ import typer
 from fedinla.errors import InputError
 from fedinla_client.cli import console
 from fedinla_client.cli.console import JsonFlag
-from fedinla_client.cli.membership import DEFAULT_HOME, PANEL, HomeOption, load_member
+from fedinla_client.cli.membership import DEFAULT_HOME, HomeOption, load_member
 
 if TYPE_CHECKING:
     from fedinla.wire.v1 import federation_pb2 as pb
@@ -26,7 +26,7 @@ def register(app: typer.Typer) -> None:
         (result, "fedinla result 3f9a61c07be2 --out melanoma --wait"),
         (cancel, "fedinla cancel 3f9a61c07be2"),
     ):
-        app.command(rich_help_panel=PANEL, epilog=f"Example: {example}")(command)
+        app.command(epilog=f"Example: {example}")(command)
 
 
 def submit(
@@ -57,7 +57,7 @@ def submit(
     from fedinla.results import check_destination
     from fedinla.study import Study
     from fedinla.wire.certificates import Role
-    from fedinla_client.analyst import Analyst, propose, warn
+    from fedinla_client.analyst import Analyst, propose
     from fedinla_client.policy import Proposal
 
     member, model = load_member(home).acting_as(Role.ANALYST), Study.read(study)
@@ -69,7 +69,8 @@ def submit(
     analyst = Analyst(member)
     submitted = analyst.submit(propose(model.to_json(), method, data, site or (), unmasked, update))
     sites, masked = tuple(submitted.sites), not unmasked and len(submitted.sites) > 1
-    warn(Proposal(submitted.id, model, method, sites, member.identity.name, submitted.data, masked))
+    for warning in Proposal(submitted.id, model, method, sites, member.identity.name, submitted.data, masked).warnings:
+        console.warn(warning)
     console.progress_printer(quiet)(f"Submitted study {submitted.id} on '{submitted.data}' to {', '.join(sites)}.")
     if out:
         _deliver(analyst, _wait(analyst, submitted.id, quiet), out, no_report, as_json)
@@ -111,7 +112,7 @@ def result(
     as_json: JsonFlag = False,
     quiet: console.QuietFlag = False,
 ) -> None:
-    """Fetch a finished study's posterior, print it and write its folder."""
+    """Fetch a finished study's posterior and write its folder."""
     from fedinla.results import check_destination
     from fedinla_client.analyst import Analyst
 

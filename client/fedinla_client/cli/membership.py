@@ -12,7 +12,6 @@ from fedinla_client.cli.console import JsonFlag
 if TYPE_CHECKING:
     from fedinla_client.member import Member
 
-PANEL = "In a consortium"
 DEFAULT_HOME = Path("~/.fedinla")
 HomeOption = Annotated[
     Path, typer.Option("--home", envvar="FEDINLA_HOME", metavar="DIR", help="Holds this member's key and records.")
@@ -20,7 +19,7 @@ HomeOption = Annotated[
 
 
 def register(app: typer.Typer) -> None:
-    app.command(rich_help_panel=PANEL, epilog="Example: fedinla join invitation.txt")(join)
+    app.command(epilog="Example: fedinla join invitation.txt")(join)
 
 
 def load_member(home: Path) -> "Member":

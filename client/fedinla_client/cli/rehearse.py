@@ -28,7 +28,7 @@ def rehearse(
     as_json: console.JsonFlag = False,
     quiet: console.QuietFlag = False,
 ) -> None:
-    """Fit as a consortium would, on this machine: a coordinator and a process for each file, over mutual TLS."""
+    """Fit as a consortium would, on this machine. A coordinator and a process for each file talk over mutual TLS."""
     from fedinla.wire.methods import check_method
     from fedinla_client.rehearsal.coordinator import CoordinatorProcess
 
@@ -53,8 +53,8 @@ def demo(
     as_json: console.JsonFlag = False,
     quiet: console.QuietFlag = False,
 ) -> None:
-    """Rehearse a real study: melanoma deaths and UVB dose in the counties of nine European countries."""
+    """Rehearse a real study. It relates melanoma deaths to UVB dose in the counties of nine European countries."""
     from fedinla_client import demo as example
 
-    console.progress_printer(quiet)(f"Melanoma deaths in nine countries (Langford et al. 1998), from {example.FOLDER}")
+    console.progress_printer(quiet)("Melanoma deaths in nine countries (Langford, Bentham and McDonald 1998)")
     rehearse(example.STUDY, example.site_files(), out, no_report=no_report, as_json=as_json, quiet=quiet)

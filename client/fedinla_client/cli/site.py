@@ -9,8 +9,8 @@ from typing import Annotated
 import typer
 
 from fedinla.errors import InputError
-from fedinla_client.cli.console import JsonFlag
-from fedinla_client.cli.membership import DEFAULT_HOME, PANEL, HomeOption, load_member
+from fedinla_client.cli.console import JsonFlag, NoReportFlag
+from fedinla_client.cli.membership import DEFAULT_HOME, HomeOption, load_member
 
 
 def register(app: typer.Typer) -> None:
@@ -18,7 +18,7 @@ def register(app: typer.Typer) -> None:
     site.command(epilog="Example: fedinla site serve --data melanoma=deaths.csv --policy policy.toml")(serve)
     site.command(epilog="Example: fedinla site approve 3f9a61c07be2")(approve)
     site.command(epilog="Example: fedinla site audit --home /srv/fedinla")(audit)
-    app.add_typer(site, name="site", rich_help_panel=PANEL)
+    app.add_typer(site, name="site")
 
 
 def serve(
@@ -31,10 +31,11 @@ def serve(
     results: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Gets a folder for each finished study. Default: HOME/results.")
     ] = None,
+    no_report: NoReportFlag = False,
     home: HomeOption = DEFAULT_HOME,
     quiet: Annotated[bool, typer.Option("--quiet", help="Log only warnings and errors.")] = False,
 ) -> None:
-    """Take part in studies until SIGTERM or Ctrl-C. It only dials out. Logs are JSON lines on stderr."""
+    """Take part in studies until stopped. It only dials out. Logs are JSON lines on stderr."""
     from fedinla.wire.daemons import daemon_process
 
     with daemon_process(logging.WARNING if quiet else logging.INFO) as stop:
@@ -43,7 +44,8 @@ def serve(
         from fedinla_client.site.offering import Offering
 
         member, rules = load_member(home), read_policy(policy) if policy else Policy()
-        daemon.serve(member, Offering(_data_sets(data), rules, results or member.home / "results"), stop)
+        offering = Offering(_data_sets(data), rules, results or member.home / "results", not no_report)
+        daemon.serve(member, offering, stop)
 
 
 def approve(
@@ -53,7 +55,7 @@ def approve(
     home: HomeOption = DEFAULT_HOME,
     as_json: JsonFlag = False,
 ) -> None:
-    """Show in plain words the studies that wait for the steward, or decide one."""
+    """Show the studies that wait for the steward, or decide one."""
     from fedinla.wire.certificates import Role
     from fedinla_client.audit import AuditLog
     from fedinla_client.audit.events import Decided
@@ -94,7 +96,7 @@ def audit(
     home: HomeOption = DEFAULT_HOME,
     as_json: JsonFlag = False,
 ) -> None:
-    """Print in plain words all that this site was asked and sent, and verify the log's hash chain."""
+    """Print all that was asked and sent, and verify the log."""
     from fedinla.wire.certificates import Role
     from fedinla_client.audit import AuditLog, narrate
     from fedinla_client.site.folder import AUDIT_LOG

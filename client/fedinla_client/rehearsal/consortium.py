@@ -10,7 +10,7 @@ from fedinla.wire import limits
 from fedinla.wire.certificates import Role
 from fedinla.wire.invitation import Invitation
 from fedinla.wire.v1 import federation_pb2 as pb
-from fedinla_client.analyst import Analyst, check_finished, propose, warn
+from fedinla_client.analyst import Analyst, check_finished, propose
 from fedinla_client.member import Member
 from fedinla_client.policy import Policy, Proposal, read_policy
 from fedinla_client.rehearsal.coordinator import CoordinatorProcess
@@ -43,7 +43,8 @@ def rehearse(
     names = tuple(sorted(files))
     limits.check_limit(len(names), limits.SITES, "sites")
     proposal = propose(study.to_json(), method, DATA, names)
-    warn(Proposal(proposal.id, study, method, names, ANALYST, DATA, len(names) > 1))
+    for warning in Proposal(proposal.id, study, method, names, ANALYST, DATA, len(names) > 1).warnings:
+        progress(f"warning: {warning}")
     roles = {ANALYST: Role.ANALYST, **dict.fromkeys(names, Role.SITE)}
     invitations = coordinator.invite(scratch / "coordinator", roles)
     folders = {name: StudyFolder(scratch / f"site-{number}", proposal.id) for number, name in enumerate(names)}
@@ -65,8 +66,10 @@ def rehearse(
                 )
     try:
         check_finished(status)
-    except RefusalError:
-        raise  # Shown as the analyst would see it, without the site's counts.
+    except RefusalError as error:
+        # Shown as the analyst would see it, without the site's counts.
+        advice = "`fedinla check STUDY FILE --policy FILE` shows what a site's steward sees."
+        raise RefusalError(error.message, advice if policy != Policy.unrestricted() else "") from None
     except FedinlaError as error:
         # One person holds every file, so the lines at fault may be shown, as `fit` shows them.
         details = [failure.detail for folder in folders.values() for failure in folder.failures() if failure.detail]

@@ -8,8 +8,10 @@ import logging
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 
 from fedinla.errors import FedinlaError, RefusalError
+from fedinla.report import write_with_report
 from fedinla.results import result_from_bytes, write_result
 from fedinla.wire.daemons import log
 from fedinla.wire.failures import ENDED, NotAMemberError, UnavailableError, to_failure
@@ -125,12 +127,20 @@ class Errand:
         state, folder = pb.State.Name(item.state).removeprefix("STATE_").lower(), self._folder
         destination = self._offering.results / folder.id
         if item.state == pb.STATE_FINISHED and folder.is_approved and not destination.exists():
-            private = kept(self._member.identity.name, folder)
-            write_result(result_from_bytes(link.result(folder.id)), destination, private)
-            log("result written", study=folder.id, folder=destination)
+            self._write_result(link, destination)
         folder.close(state)
         self._report(link, pb.Position.STANCE_CLOSED, pb.Failure())
         log("study ended", study=folder.id, state=state, cause=printable(item.failure.message))
+
+    def _write_result(self, link: Link, destination: Path) -> None:
+        study = self._folder.id
+        result, private = result_from_bytes(link.result(study)), kept(self._member.identity.name, self._folder)
+        if self._offering.report:
+            for problem in write_with_report(result, destination, private):
+                log("report not drawn", logging.WARNING, study=study, cause=problem)
+        else:
+            write_result(result, destination, private)
+        log("result written", study=study, folder=destination)
 
     def _report(self, link: Link, stance: "pb.Position.Stance.ValueType", failure: pb.Failure) -> None:
         with link.calling():

@@ -9,8 +9,9 @@ from fedinla_client.policy import Policy
 
 @dataclass(frozen=True)
 class Offering:
-    """`data` maps a data set's name to its file. Each finished study gets a folder in `results`."""
+    """`data` maps a name to a file. Each finished study gets a folder in `results`, with its report if `report`."""
 
     data: Mapping[str, Path]
     policy: Policy
     results: Path
+    report: bool = False
