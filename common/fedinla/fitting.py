@@ -37,7 +37,7 @@ def fit_in_process(
     For the recursive method each source is a batch, in the mapping's order, and `previous` is the result to add to.
     With a `scheduler`, a Dask address or "local", the sites' work runs on its workers.
     """
-    inference.check_method(method)
+    inference.check_method(method, study)
     if not sources:
         raise InputError("There are no data. Give one file or frame for each site.")
     holdings = {"pooled": sources} if method == "pooled" else {name: {name: each} for name, each in sources.items()}

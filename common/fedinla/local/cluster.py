@@ -3,26 +3,24 @@
 import logging
 import math
 import os
-import time
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from fedinla.errors import FedinlaError, InputError
-from fedinla.local.holding import Holding, Outcome, Source, opened
+from fedinla.local.holding import Holding, Outcome, Source
 from fedinla.results.result import PrivateResult
 from fedinla.sites import Request, Summary, Traffic
 from fedinla.study import Study
 
 if TYPE_CHECKING:
-    from distributed import Client, Future
+    from distributed import Client
 
 LOCAL = "local"
+# Even without a dashboard the scheduler serves HTTP, by default on port 8787.
+NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 _CONNECT_SECONDS = 10.0
-_WORKER_SECONDS = 120.0  # how long a cluster may be without workers
 _BYTES_AT_ONCE = 200e6  # of answers, in this process
 
 
@@ -43,7 +41,7 @@ def connected(scheduler: str, sites: int) -> Iterator["Client"]:
                 threads_per_worker=1,
                 host="127.0.0.1",
                 dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                scheduler_kwargs=dict(NO_DASHBOARD),
                 memory_limit=None,  # sites differ in size, so an equal share would stop the largest
                 silence_logs=logging.CRITICAL,
                 env={name: os.environ.get(name, count) for name, count in threads.items()},
@@ -60,29 +58,20 @@ def connected(scheduler: str, sites: int) -> Iterator["Client"]:
 
 
 class DaskSites:
-    """Each of `holdings` names the tables of one site. A worker reads them and keeps them as the result of a task.
+    """Each of `holdings` names the tables of one site. A worker reads them, and keeps them between rounds.
 
-    If that worker dies, Dask runs the task again elsewhere. An answer is a pure function, so the fit does not change.
+    If that worker dies, another reads them again. An answer is a pure function, so the fit does not change.
     """
 
     def __init__(self, client: "Client", study: Study, holdings: Mapping[str, Mapping[str, Source]]) -> None:
-        self._client = client
+        from fedinla.local.placement import Placement
+
         self._holdings = dict(sorted(holdings.items()))
         self._rounds = self._received = 0
         self._sent = dict.fromkeys(self._holdings, 0)
         self._digests: dict[str, str] = {}
         self.private_by_site: dict[str, PrivateResult] = {}
-        workers = cycle(sorted(client.nthreads()) or [None])
-        with _large_tasks():
-            self._held = [
-                client.submit(
-                    partial(opened, Holding(study, tables)),
-                    key=_key("read"),
-                    workers=worker,
-                    allow_other_workers=worker is not None,
-                )
-                for tables, worker in zip(self._holdings.values(), workers, strict=False)
-            ]
+        self._placement = Placement(client, {name: Holding(study, tables) for name, tables in self._holdings.items()})
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -93,12 +82,11 @@ class DaskSites:
         return Traffic(self._rounds, dict(self._sent), dict.fromkeys(self._holdings, self._received))
 
     def ask(self, request: Request) -> Summary:
-        with _large_tasks():
-            # Inside a partial, Dask neither searches the request for futures nor counts it as data to move tasks to.
-            task = partial(Holding.answer, request=request)
-            futures = self._client.map(task, self._held, key=[_key("answer") for _ in self._held])
+        at_once = max(1, int(_BYTES_AT_ONCE // (8 + 8 * sum(map(math.prod, request.expects.values())))))
+        # Inside a partial, Dask does not search the request for futures.
+        outcomes = self._placement.run(partial(Holding.answer, request=request), at_once)
         total = None
-        for name, outcome in zip(self._holdings, self._outcomes(futures, request), strict=True):
+        for name, outcome in zip(self._holdings, outcomes, strict=True):
             answer = self._accepted(name, outcome)
             total = answer if total is None else total + answer
         assert total is not None
@@ -108,62 +96,10 @@ class DaskSites:
 
     def _accepted(self, name: str, outcome: Outcome | FedinlaError) -> Summary:
         if isinstance(outcome, FedinlaError):
-            raise outcome if outcome.message.startswith("Site '") else _named(name, outcome)
+            raise outcome.at_site(name)
         if self._digests.setdefault(name, outcome.digest) != outcome.digest:
             raise InputError(f"The file of '{name}' changed during the fit, and a worker had to read it again. Refit.")
         self.private_by_site.update(outcome.private)
         self._sent[name] += sum(array.nbytes for array in outcome.answer.arrays.values())
         self._sent[name] += sum(len(label.encode()) for labels in outcome.answer.labels.values() for label in labels)
         return outcome.answer
-
-    def _outcomes(self, futures: Sequence["Future[Any]"], request: Request) -> Iterator[Outcome | FedinlaError]:
-        """In the sites' order, a few at a time."""
-        from concurrent.futures import CancelledError
-
-        from distributed import KilledWorker
-
-        step = max(1, int(_BYTES_AT_ONCE // (8 + 8 * sum(map(math.prod, request.expects.values())))))
-        try:
-            for start in range(0, len(futures), step):
-                yield from self._gathered(futures[start : start + step])
-        except KilledWorker:
-            raise FedinlaError(
-                "Several workers in turn died on the same partition, most likely for lack of memory. "
-                "Give them more, or make more partitions."
-            ) from None
-        except (OSError, CancelledError):
-            raise FedinlaError("The connection to the Dask scheduler was lost. Start it, and fit again.") from None
-        except (ImportError, RuntimeError) as error:
-            if not isinstance(error, ImportError) and "deserialization" not in str(error):
-                raise
-            raise FedinlaError("Install this release of fedinla for the Dask scheduler and every worker.") from None
-
-    def _gathered(self, futures: Sequence["Future[Any]"]) -> list[Outcome | FedinlaError]:
-        from distributed import wait
-
-        staffed = time.monotonic()
-        while True:
-            try:
-                with self._client.as_current():
-                    wait(futures, timeout=_WORKER_SECONDS / 8)
-                return self._client.gather(list(futures))
-            except TimeoutError:
-                staffed = time.monotonic() if self._client.nthreads() else staffed
-            if time.monotonic() - staffed > _WORKER_SECONDS:
-                raise FedinlaError("The Dask cluster has no workers. Start some, and fit again.")
-
-
-def _named(name: str, error: FedinlaError) -> FedinlaError:
-    return type(error)(f"Site '{name}': {error.message}", error.detail)
-
-
-def _key(action: str) -> str:
-    return f"fedinla-{action}-{os.urandom(16).hex()}"
-
-
-@contextmanager
-def _large_tasks() -> Iterator[None]:
-    """Dask's advice is to scatter large arguments, but scattered data are lost with their worker."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
-        yield

@@ -66,8 +66,8 @@ class Holding:
         return _restored, (self._study.to_json(), self._sources)
 
     def __sizeof__(self) -> int:
-        """Dask weighs this before it moves a task away from its data. Reading again is dear, so it errs upwards."""
-        return max(self._bytes, 10**7)
+        """Roughly, for Dask's account of a worker's memory."""
+        return self._bytes
 
 
 def opened(holding: Holding) -> Holding:

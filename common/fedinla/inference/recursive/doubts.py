@@ -13,7 +13,7 @@ from fedinla.study import Study
 
 _OUTSIDE = 0.02  # share of the posterior
 _INTERPOLATION_ERROR = 0.25  # of the log-density, across the posterior
-_EXPANSION_ERROR = 0.5  # in posterior sds
+_EXPANSION_ERROR = 0.75  # in posterior sds
 _REFIT = "If the earlier files still exist, fit them all with the exact method."
 
 
@@ -71,7 +71,7 @@ def _warnings(model: Model, outside: Floats, error: float, expansion_error: floa
     if expansion_error > _EXPANSION_ERROR:
         yield (
             "The posterior has left the region in which the earlier batches' quadratic expansions hold, so estimates "
-            f"may be off by about {expansion_error:.2g} sd. The batches differ a lot, or the first were small. {_REFIT}"
+            f"may be off by some {expansion_error:.2g} sd. The batches differ a lot, or the first were small. {_REFIT}"
         )
 
 

@@ -9,16 +9,15 @@ from fedinla.arrays import Floats
 from fedinla.errors import InputError
 from fedinla.inference.budget import Budget, plan_budget
 from fedinla.inference.conditional import Conditionals
-from fedinla.inference.exact import _Fit
+from fedinla.inference.exact import _occupied_entries
 from fedinla.inference.recursive.fingerprints import Fingerprints
 from fedinla.inference.recursive.moments import PooledMoments, SitesWithEarlierRows
 from fedinla.inference.recursive.rounds import RoundsWithTables
 from fedinla.inference.recursive.state import State
 from fedinla.inference.recursive.tabulation import Tabulation, batch_coordinates
 from fedinla.inference.recursive.translation import Translation, check_extends
-from fedinla.inference.search.analytic import Analytic
-from fedinla.inference.search.climb import Summit, begin, climb
-from fedinla.inference.search.stencil import Stencil
+from fedinla.inference.search.climb import Summit
+from fedinla.inference.search.mode import find_mode
 from fedinla.inference.setup import Agreement, agree
 from fedinla.linalg import blas_threads
 from fedinla.model import Model
@@ -55,10 +54,11 @@ def take_step(study: Study, sites: Sites, earlier: State | None, progress: Progr
     progress(f"{model.plan.rows:,} rows so far, {model.size:,} shared nodes, {len(model.parameters)} hyperparameters")
 
     before = _translated(earlier, model) if earlier else None
-    field, rounds = Field(model), RoundsWithTables(model, sites, before.tables if before else ())
+    rounds = RoundsWithTables(model, sites, before.tables if before else ())
+    field = Field(model, _occupied_entries(rounds))
     conditionals, budget = Conditionals(field, rounds), plan_budget(field, design_rows)
     with blas_threads(field.solver.flops):
-        summit = _search(agreement, conditionals, budget, progress, _start(before) if before else None)
+        summit, _ = find_mode(conditionals, budget, design_rows, (), progress, _start(before) if before else None)
         progress("Storing the batch")
         tables = Tabulation(conditionals, budget, sites, summit.local).added_to(rounds.tables)
     centre = summit.local.centre
@@ -110,17 +110,3 @@ def _start(state: State) -> tuple[Floats, Floats] | None:
         if np.abs(effect.latent.constraints @ x[effect.nodes]).max(initial=0) > 1e-9 * model.unit:
             x[effect.nodes] = 0
     return state.theta, x
-
-
-def _search(
-    agreement: Agreement,
-    conditionals: Conditionals,
-    budget: Budget,
-    progress: Progress,
-    start: tuple[Floats, Floats] | None,
-) -> Summit:
-    if start is None:
-        return _Fit(agreement, conditionals, budget, progress)._search(())[0]
-    model = conditionals.model
-    derivatives = Analytic(conditionals) if budget.dear and len(model.parameters) else Stencil(conditionals)
-    return climb(model, derivatives, begin(model, derivatives, *start), 0.02, progress)
