@@ -83,9 +83,10 @@ def test_consensus_on_correlated_parts_is_near_and_independent_parts_are_another
 
 
 def test_the_surrogate_changes_the_hyperparameters_and_says_so(tmp_path):
-    expected = fit({"all": FRAME}, **SIMPLE)
+    keys = SIMPLE | {"effects": {"trend": {"model": "ar1", **YEARS}}, "priors": {"trend.rho": "normal(0.7, 0.03)"}}
+    expected = fit({"all": FRAME}, **keys)
     exact, surrogate = (
-        fit_parts(*split(tmp_path, SIMPLE, parts=[4], determinant=name), "consensus") for name in ("exact", "surrogate")
+        fit_parts(*split(tmp_path, keys, parts=[4], determinant=name), "consensus") for name in ("exact", "surrogate")
     )
     assert distance(exact, expected) < 0.1
     assert distance(surrogate, expected) > 0.5
@@ -109,7 +110,7 @@ def test_workers_hold_only_their_blocks_of_a_space_time_field_and_these_sum_to_i
 
 def test_events_missing_values_and_private_groups_survive(tmp_path):
     keys = {"formula": "time ~ x + (1 | site:visit)", "family": "cox", "event": "state", "event_label": "dead"}
-    keys |= {"cuts": [0.3, 0.6], "effects": TREND}
+    keys |= {"cuts": [0.3, 0.6], "effects": TREND, "inference": {"approximation": "laplace"}}
     frame = FRAME.assign(x=FRAME.x.mask(FRAME.index < 5))
     result = fit_parts(*split(tmp_path, keys, frame), "exact")
     assert result.summary["rows"] == len(FRAME) - 5

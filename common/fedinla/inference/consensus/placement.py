@@ -70,10 +70,11 @@ def place(combiner: Combiner, first: Gaussian, rounds: int, reviewed: bool, prog
         if good or not chances:
             return placed
 
-        copula = gaussian.copula
-        if cheap and np.abs(placed.copula.z(gaussian.mode[None])).max() < _NEARBY:
+        nearby = np.abs(placed.copula.z(gaussian.mode[None])).max() < _NEARBY
+        thorough, copula = cheap and (nearby or chances == 1), gaussian.copula
+        if thorough and nearby:
             copula = interpolate(placed.copula if placed.thorough else copula, theta, values).refitted()
-        placed = Placed((thorough_design if cheap else composite_design)(dimension), copula, cheap, [])
+        placed = Placed((thorough_design if thorough else composite_design)(dimension), copula, thorough, [])
         points = [replace(point, factor=None) for point in points if np.isfinite(point.log_density)]
     root = matrix_power(gaussian.information, 0.5)
     known = np.array([point.theta for point in points]) @ root
