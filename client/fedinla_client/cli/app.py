@@ -8,12 +8,12 @@ from typing import Annotated
 import typer
 
 from fedinla.errors import FedinlaError
-from fedinla_client.cli import console, local, network, predict, prepare
+from fedinla_client.cli import console, local, network, partition, predict, prepare
 
 _INTERRUPTED = 130
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
-for module in (prepare, local, predict, network):
+for module in (prepare, local, predict, partition, network):
     module.register(app)
 
 

@@ -3,6 +3,7 @@
 import json
 import re
 import textwrap
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -113,14 +114,13 @@ def _guess(table: Table, name: str) -> Guess:
 def _guess_text(table: Table, name: str) -> Guess:
     labels = table.labels(name)
     counts = np.bincount(labels.codes[labels.codes >= 0])
+    levels = labels.names if counts.min() >= _FEWEST_IN_LEVEL else ()
+    with suppress(InputError):
+        table.binary(name)
+        return Guess(name, "binary", levels)
     if len(counts) > _MOST_LEVELS or counts.max() < _FEWEST_IN_LEVEL:
         return Guess(name, "many labels (a grouping, perhaps)")
-    levels = labels.names if counts.min() >= _FEWEST_IN_LEVEL else ()
-    try:
-        table.binary(name)
-    except InputError:
-        return Guess(name, "factor", levels)
-    return Guess(name, "binary", levels)
+    return Guess(name, "factor", levels)
 
 
 def _outcome(guesses: list[Guess], response: str, origin: str) -> Guess:

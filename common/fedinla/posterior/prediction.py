@@ -13,7 +13,7 @@ from fedinla.local.tables import read_table
 from fedinla.model import Model
 from fedinla.posterior.response import ResponseScale, exceedance
 from fedinla.results import Result
-from fedinla.results.joint import Joint
+from fedinla.results.joint import Joint, Moments
 from fedinla.results.result import COLUMNS
 
 if TYPE_CHECKING:
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 SCALES = ("response", "link")
 EXCEEDANCE = "exceedance"
 _NO_SITE = "new rows"
-_NUMBERS_AT_ONCE = 400_000
 
 
 @dataclass(frozen=True)
@@ -58,19 +57,16 @@ def predict(result: Result, model: Model, joint: Joint, source: "Source", questi
     columns = COLUMNS if question.above is None else (*COLUMNS, EXCEEDANCE)
     values = np.full((len(table), len(columns)), np.nan)
     for part in parts:
-        width = part.design.nodes.shape[1] + 1
-        step = max(_NUMBERS_AT_ONCE // max(len(result.support.weights), width * (model.fixed.size + width)), 1)
-        for start in range(0, len(part.positions), step):
-            rows = slice(start, start + step)
-            values[part.positions[rows]] = _answer(result, model, joint, part, rows, question)
+        for rows, moments in joint.of_rows(part.design):
+            values[part.positions[rows]] = _answer(result, model, moments, part, rows, question)
     return Predictions(table.lines, columns, values)
 
 
-def _answer(result: Result, model: Model, joint: Joint, part: NewRows, rows: slice, question: Question) -> Floats:
+def _answer(result: Result, model: Model, moments: Moments, part: NewRows, rows: slice, question: Question) -> Floats:
     theta = result.support.theta
     spreads = (each.loadings[rows] @ each.covariance.root(theta[:, each.places]) for each in part.fresh)
     noise = sum(((spread**2).sum(axis=2) for spread in spreads), np.zeros(1))
-    eta = joint.of_rows(part.design[rows]).mixture(result.support.weights, part.offset[rows], noise)
+    eta = moments.mixture(result.support.weights, part.offset[rows], noise)
     owner = model.families[part.like]
     scale, on_link = ResponseScale(owner.family, theta[:, owner.places]), question.scale == "link"
     with np.errstate(over="ignore", invalid="ignore"):  # a mean too large for a double is infinite

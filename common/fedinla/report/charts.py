@@ -10,7 +10,7 @@ from fedinla.arrays import Floats
 from fedinla.report.figures import ratios, rounded
 
 _MOST_TICKS = 6
-_RATIO_STEPS = ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,))
+_RATIO_STEPS = ((1, 1.2, 1.5, 2, 3, 4, 5, 6, 8), (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,))
 
 
 @dataclass(frozen=True)
@@ -45,14 +45,14 @@ def _ticks(low: float, high: float) -> list[tuple[float, str]]:
 
 def _ratio_ticks(low: float, high: float) -> list[tuple[float, str]]:
     low, high = np.clip([low, high], -690, 690)
-    if high - low < math.log(4):
+    if high - low < math.log(2.5):
         return [(math.log(v), label) for v, label in _ticks(math.exp(low), math.exp(high))] if high > low else []
     decades = range(math.floor(low / math.log(10)), math.ceil(high / math.log(10)) + 1)
     for steps in _RATIO_STEPS:
         values = [v for decade in decades for step in steps if low <= math.log(v := step * 10.0**decade) <= high]
-        if len(values) <= _MOST_TICKS:
+        if len(values) <= _MOST_TICKS + 1:
             break
-    every = math.ceil(len(values) / _MOST_TICKS)
+    every = math.ceil(len(values) / (_MOST_TICKS + 1))
     return [(math.log(v), f"{v:g}") for v in values if round(math.log10(v)) % every == 0]
 
 
@@ -71,7 +71,7 @@ class Interval:
 
     @property
     def figures(self) -> list[str]:
-        return ratios(self.quantiles) if self.as_ratio else rounded(self.quantiles, float(np.ptp(self.quantiles)) / 4)
+        return ratios(self.quantiles) if self.as_ratio else rounded(self.quantiles, float(np.ptp(self.quantiles)) / 2)
 
 
 @dataclass(frozen=True)

@@ -77,7 +77,7 @@ def _against_consortium(result: Result, term: PrivateTerm, own: PrivateResult) -
         rows, suffix = slice(index * count, (index + 1) * count), f":{column.name}"
         is_plain = [each.name for each in term.columns] == [INTERCEPT]
         names = [name if is_plain else name.removesuffix(suffix) for name in table.names[rows]]
-        others = Interval(f"Any {anyone} in the consortium", quantiles, unit.as_ratio, wide=True)
+        others = Interval(f"Any {anyone}", quantiles, unit.as_ratio, wide=True)
         yield from level_charts(column_title(column, term.columns), names, table.values[rows], unit, [others])
 
 

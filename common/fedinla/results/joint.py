@@ -11,17 +11,18 @@ from functools import cached_property
 
 import numpy as np
 
-from fedinla.arrays import Floats, Ints
-from fedinla.inference.latent import reported_nodes, reported_variances
+from fedinla.arrays import Bools, Floats, Ints
+from fedinla.inference.latent import reported_nodes
 from fedinla.linalg import Factor, blas_threads
 from fedinla.marginals import MAX_SKEW, Mixture, variance_inflation
 from fedinla.model import Model
 from fedinla.model.field import Field
+from fedinla.partitioning.blocks import whole_model
 from fedinla.results.result import Result
 
 # The cube-root form of a component ends at a finite score. From here on, its tail is continued as a straight line.
 _SMALLEST_ROOT = 0.2
-_NUMBERS_AT_ONCE = 2_000_000
+_NUMBERS_AT_ONCE, _ROW_NUMBERS_AT_ONCE = 2_000_000, 400_000
 
 
 class Components(Mixture):
@@ -62,26 +63,39 @@ class Moments:
 
 
 class Joint:
-    def __init__(self, result: Result, model: Model) -> None:
-        self._support, self._marginals, self._model = result.support, result.marginals, model
-        self.reported = reported_nodes(model)
+    """Crossed effects fill the layout but share few rows, so factors hold only the entries that are needed."""
 
-    def of_rows(self, rows: Combinations) -> Moments:
-        """For rows of a design matrix, all of whose pairs of nodes are on the layout. Any number costs no solve."""
-        layout, count = self._model.layout, self._model.fixed.size
-        paired = rows.weights[:, :, None] * rows.weights[:, None] != 0
-        places = layout.locate(rows.nodes[:, :, None] * paired, rows.nodes[:, None] * paired)
-        beside, of_fixed = layout.locate(np.arange(self._model.size)[:, None], np.arange(count)), self._internal(rows)
-        found = []
-        for k, covariance in enumerate(self._covariances):
-            columns = covariance[beside]
-            with_fixed = of_fixed @ columns[:count] + np.einsum("rw,rwp->rp", rows.weights, columns[rows.nodes])
-            with_nodes = np.einsum("rp,rwp->rw", of_fixed, columns[rows.nodes])
-            with_nodes += np.einsum("rab,rb->ra", covariance[places] * paired, rows.weights)
-            found.append(
-                self._moments(k, rows, with_fixed, with_nodes, reported_variances(self._model, covariance[None]))
-            )
-        return Moments(*np.swapaxes(found, 0, 1))
+    def __init__(self, result: Result, model: Model) -> None:
+        self._support, self._marginals = result.support, result.marginals
+        # A partition into independent blocks has another prior than the study's.
+        self._model = whole_model(model) if result.summary["method"] == "consensus" else model
+        self.reported = reported_nodes(model)
+        self._covered = np.zeros(self._model.layout.nnz, dtype=bool)
+        self._covariances: list[Floats] = []  # at each point, on the covered entries of the layout
+
+    def of_rows(self, rows: Combinations) -> Iterator[tuple[slice, Moments]]:
+        """For rows of a design matrix, some at a time. Their pairs of nodes are on the layout, so need no solve."""
+        model, width = self._model, rows.nodes.shape[1] + 1
+        step = max(_ROW_NUMBERS_AT_ONCE // max(len(self._support.weights), width * (model.fixed.size + width)), 1)
+        batches = [slice(start, start + step) for start in range(0, len(rows.fixed), step)]
+        wanted = self._covered.copy()
+        for batch in batches:
+            wanted[self._pairs(rows[batch])[1]] = True
+        self._cover(wanted)
+        position = np.cumsum(self._covered) - 1
+        beside = position[model.layout.locate(np.arange(model.size)[:, None], np.arange(model.fixed.size))]
+        for batch in batches:
+            some, found = rows[batch], []
+            (paired, places), of_fixed = self._pairs(some), self._internal(some)
+            of_nodes, between = beside[some.nodes], position[places]
+            for k, covariance in enumerate(self._covariances):
+                columns = covariance[of_nodes]
+                with_fixed = of_fixed @ covariance[beside[: model.fixed.size]]
+                with_fixed += np.einsum("rw,rwp->rp", some.weights, columns)
+                with_nodes = np.einsum("rp,rwp->rw", of_fixed, columns)
+                with_nodes += np.einsum("rab,rb->ra", covariance[between] * paired, some.weights)
+                found.append(self._moments(k, some, with_fixed, with_nodes))
+            yield batch, Moments(*np.swapaxes(found, 0, 1))
 
     def of_any(self, sums: Combinations) -> Moments:
         """For a few combinations of any nodes, by one solve each."""
@@ -89,57 +103,80 @@ class Joint:
         directions = np.zeros((self._model.size, len(each)))
         directions[:count] = self._internal(sums).T
         np.add.at(directions, (sums.nodes, each), sums.weights)
-        gaussian = self._marginals.variances / variance_inflation(self._marginals.skews)
         found = []
-        for k, factor in self._factors(range(len(self._support.weights))):
+        for k, factor in self._factors(self._field, range(len(self._support.weights))):
             solved = factor.solve(directions)
-            found.append(self._moments(k, sums, solved[:count].T, solved[sums.nodes, each], gaussian[k : k + 1]))
+            found.append(self._moments(k, sums, solved[:count].T, solved[sums.nodes, each]))
         return Moments(*np.swapaxes(found, 0, 1))
 
     def draw(self, points: Ints, rng: np.random.Generator) -> Floats:
         """(draws, reported): one joint draw at each of the hyperparameter `points`."""
         model, marginals = self._model, self._marginals
         draws, step = np.empty((len(points), len(self.reported))), max(_NUMBERS_AT_ONCE // model.size, 1)
-        for k, factor in self._factors(np.unique(points)):
+        for k, factor in self._factors(self._field, np.unique(points)):
             at = Components(np.ones(1), marginals.means[[k]], marginals.variances[[k]], marginals.skews[[k]])
-            variances = reported_variances(model, factor.selected_inverse()[self._field.on_layout][None])
             chosen = np.flatnonzero(points == k)
             for start in range(0, len(chosen), step):
                 some = chosen[start : start + step]
                 noise = factor.sample(rng, len(some))[:, self.reported]
                 noise[:, : model.fixed.size] = noise[:, : model.fixed.size] @ model.fixed.to_natural.T
-                draws[some] = at.at_scores(noise / np.sqrt(np.maximum(variances, 1e-300)))
+                draws[some] = at.at_scores(noise / self._sds[k])
         self._constrain(draws)
         return draws
 
     @cached_property
-    def _field(self) -> Field:
-        return Field(self._model)
+    def _occupied(self) -> Bools:
+        layout = self._model.layout
+        return (
+            self._support.curvature.any(axis=0) | (layout.cols < self._model.fixed.size) | (layout.rows == layout.cols)
+        )
 
     @cached_property
-    def _covariances(self) -> list[Floats]:
-        points = range(len(self._support.weights))
-        return [factor.selected_inverse()[self._field.on_layout] for _, factor in self._factors(points)]
+    def _field(self) -> Field:
+        return Field(self._model, np.flatnonzero(self._occupied))
 
-    def _factors(self, points: Ints | range) -> Iterator[tuple[int, Factor]]:
-        with blas_threads(self._field.solver.flops):
+    @cached_property
+    def _sds(self) -> Floats:
+        """(K, reported): of the points' Gaussians."""
+        return np.sqrt(np.maximum(self._marginals.variances / variance_inflation(self._marginals.skews), 1e-200))
+
+    @cached_property
+    def _skews_over_sds(self) -> Floats:
+        """(K, size), zero for a node that is not reported."""
+        ratios = np.zeros(self._support.means.shape)
+        ratios[:, self.reported] = np.clip(self._marginals.skews, -MAX_SKEW, MAX_SKEW) / self._sds
+        return ratios
+
+    def _factors(self, field: Field, points: Ints | range) -> Iterator[tuple[int, Factor]]:
+        with blas_threads(field.solver.flops):
             for k in map(int, points):
-                yield k, self._field.factor(self._support.theta[k], self._support.curvature[k])
+                yield k, field.factor(self._support.theta[k], self._support.curvature[k])
+
+    def _pairs(self, rows: Combinations) -> tuple[Bools, Ints]:
+        """Each (m, w, w): whether a row weighs both nodes, and if so their entry of the layout."""
+        paired = rows.weights[:, :, None] * rows.weights[:, None] != 0
+        return paired, self._model.layout.locate(rows.nodes[:, :, None] * paired, rows.nodes[:, None] * paired)
+
+    def _cover(self, wanted: Bools) -> None:
+        """Keeps the covariances at these entries and at those that the fitted rows had."""
+        wanted = wanted | self._occupied
+        if (wanted & ~self._covered).any():
+            # Where the layout is hardly larger than what is wanted, taking all of it spares a later pass.
+            wanted |= 2 * np.count_nonzero(wanted) > len(wanted)
+            field = Field(self._model, entries := np.flatnonzero(wanted))
+            factors = self._factors(field, range(len(self._support.weights)))
+            self._covariances = [factor.selected_inverse()[field.on_layout[entries]] for _, factor in factors]
+            self._covered = wanted
 
     def _internal(self, sums: Combinations) -> Floats:
         return sums.fixed @ self._model.fixed.to_natural
 
-    def _moments(self, k: int, sums: Combinations, with_fixed: Floats, with_nodes: Floats, variances: Floats) -> Floats:
-        """(3, m), from the sums' covariances with the internal fixed nodes and with their own `nodes`.
-
-        `variances` (1, reported) are those of the point's Gaussian.
-        """
+    def _moments(self, k: int, sums: Combinations, with_fixed: Floats, with_nodes: Floats) -> Floats:
+        """(3, m), from the sums' covariances with the internal fixed nodes and with their own `nodes`."""
         fixed, internal, x = self._model.fixed, self._internal(sums), self._support.means[k]
         mean = internal @ x[: fixed.size] + (sums.weights * x[sums.nodes]).sum(axis=1)
         variance = (internal * with_fixed).sum(axis=1) + (sums.weights * with_nodes).sum(axis=1)
-        leverage = np.zeros(self._model.size)
-        skews = np.clip(self._marginals.skews[k], -MAX_SKEW, MAX_SKEW)
-        leverage[self.reported] = skews / np.sqrt(np.maximum(variances[0], 1e-200))
+        leverage = self._skews_over_sds[k]
         third = (sums.fixed * (with_fixed @ fixed.to_natural.T) ** 2) @ leverage[: fixed.size]
         third += (sums.weights * with_nodes**2 * leverage[sums.nodes]).sum(axis=1)
         return np.array([mean, np.maximum(variance, 0), third])
