@@ -104,6 +104,16 @@ def test_the_prediction_interval_of_a_meta_analysis_matches_quadrature():
     )
 
 
+def test_a_new_sites_intercept_is_the_prediction_where_its_random_slope_is_silent():
+    keys = {"formula": "y ~ x + east + (1 + x || site)", "family": "gaussian", "variance": "v"}
+    posterior = quiet_fit(by_site(rows(), 4), **keys)
+    intercept, slope = heterogeneity(posterior._result, model_of(posterior))
+    expected = posterior.predict(pd.DataFrame({"x": [0], "east": [rows().east.mean()]}), new=True)
+    np.testing.assert_allclose(intercept.new_site.quantiles, expected.iloc[0, 2:], atol=1e-6)
+    np.testing.assert_allclose(slope.average.quantiles, posterior.fixed.loc["x"].iloc[2:], atol=1e-6)
+    assert intercept.subject == "the intercept (with x at 0 and other covariates at their means)"
+
+
 def test_a_forest_puts_each_point_where_its_axis_says():
     page = pages(studies.survival("weibull"))["report.html"]
     ticks = [

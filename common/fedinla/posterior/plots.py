@@ -108,4 +108,4 @@ def _draw_maps(chart: Maps, place: SubFigure) -> None:
     for (name, picture), axes in zip(chart.panels, grid, strict=False):
         image = axes.imshow(np.ma.masked_invalid(picture), colours, vmin=chart.scale.low, vmax=chart.scale.high)
         axes.set_title(_plain(name), fontsize="small")
-    place.colorbar(image, ax=list(grid), label=_plain(chart.scale.title), shrink=0.8)
+    place.colorbar(image, ax=list(grid), label=_plain(chart.scale.title), shrink=0.8, panchor=False)

@@ -80,7 +80,8 @@ def level_charts(
     at = ranks.astype(float) + 1
     x = Scale.covering(at, f"{len(names):,} levels, from the lowest to the highest", margin=0)
     y = unit.scale(np.concatenate([low, high, guides]))
-    ranked = Curve(title, at, middle, low, high, x, y, guides=guides)
+    note = "The dashed lines are the consortium's range." if beside else ""
+    ranked = Curve(title, at, middle, low, high, x, y, guides=guides, note=note)
     return [ranked, Forest.of(f"The {_EXTREMES} highest and the {_EXTREMES} lowest", rows, unit.name)]
 
 

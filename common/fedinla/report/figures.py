@@ -29,7 +29,7 @@ def ratios(quantiles: Floats) -> list[str]:
     low, _, high = values = np.exp(np.clip(quantiles, -700, 700))
     if high > 30 * low:
         return [f"{value:.3g}" for value in values]
-    return rounded(values, min(high - low, low, 0.5 if low < 10 else low / 2))
+    return rounded(values, min(max(high - low, 1e-5 * low), low, 0.5 if low < 10 else low / 2))
 
 
 def counted(count: int, noun: str) -> str:

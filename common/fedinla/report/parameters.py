@@ -15,6 +15,7 @@ from fedinla.report.charts import Curve, Forest, Interval, Scale
 from fedinla.report.effects import Unit
 from fedinla.report.figures import rounded
 from fedinla.report.meaning import has_ratio, likelihoods_in_use
+from fedinla.report.wording import listed
 from fedinla.results import Result
 from fedinla.results.joint import Combinations, Joint
 from fedinla.results.marginal import hyper_marginal
@@ -88,25 +89,36 @@ class Heterogeneity:
 
 def heterogeneity(result: Result, model: Model) -> Iterator[Heterogeneity]:
     """A new site's coefficient is the average one plus a fresh draw, mixed over the hyperparameters."""
-    unit, names, weights = Unit.of(result), result.fixed.names, result.support.weights
+    unit, weights, joint = Unit.of(result), result.support.weights, Joint(result, model)
     for term in (term for term in model.private if term.grouping == (SITE,)):
         for column, place, between in zip(term.columns, term.places, group_variances(result, term).T, strict=False):
-            step, subject, measure = _step(result, column), f"effect of {column.name}", unit.name
-            sums = np.array([[step * (name == column.name) for name in names]])
-            if column.name == INTERCEPT:
-                subject, measure = "intercept", _level_name(result) if INTERCEPT in names else measure
-                if model.fixed.centred and len(names) > 1:
-                    sums[0, 1:], subject = model.fixed.centre[1:], "intercept, at the covariates' means"
-            elif step != 1:
-                subject = f"effect of {_per(column, step)}"
-            moments = Joint(result, model).of_any(Combinations(sums, np.zeros((1, 0), dtype=int), np.zeros((1, 0))))
+            step, is_slope = _step(result, column), column.name != INTERCEPT
+            if is_slope:
+                subject = f"the effect of {_per(column, step).replace(', per', ' per')}"
+                sums = step * np.array([set(each.parts) == set(column.parts) for each in model.fixed.columns])
+            else:
+                subject, sums = _typical_intercept(model, term)
+            moments = joint.of_any(Combinations(sums[None], np.zeros((1, 0), dtype=int), np.zeros((1, 0))))
             mixtures = moments.mixture(weights), moments.mixture(weights, noise=step**2 * between[:, None])
             average = Interval("Average over sites", _quantiles(mixtures[0]), unit.as_ratio)
             new_site = Interval("A new site", _quantiles(mixtures[1]), unit.as_ratio, wide=True)
             spread = step * result.hyper.values[place]
             tau = "{1} ({0} to {2})".format(*rounded(spread[2:], spread[1]))
-            chart = Forest.of("", [average, new_site], measure, with_zero=column.name != INTERCEPT or _is_meta(result))
+            measure = unit.name if is_slope or not sums.any() else _level_name(result)
+            chart = Forest.of("", [average, new_site], measure, with_zero=is_slope or _is_meta(result))
             yield Heterogeneity(subject, tau, average, new_site, chart)
+
+
+def _typical_intercept(model: Model, term: PrivateTerm) -> tuple[str, Floats]:
+    """In words and as weights on the coefficients. Random slopes add no variance where their columns are 0."""
+    slopes = [column for column in term.columns if column.parts]
+    sums = np.array([float(name == INTERCEPT) for name in model.fixed.names])
+    for j, column in enumerate(model.fixed.columns):
+        if column.parts and not column.variants and not any(set(each.parts) <= set(column.parts) for each in slopes):
+            sums[j] = model.fixed.centre[j]
+    places = [f"{listed(each.name for each in slopes)} at 0"] if slopes else []
+    places += [f"{'other' if slopes else 'the'} covariates at their means"] if sums[1:].any() else []
+    return f"the intercept (with {' and '.join(places)})" if places else "the intercept", sums
 
 
 def _is_meta(result: Result) -> bool:
