@@ -77,6 +77,7 @@ def test_an_update_of_a_stored_gaussian_result_is_the_fit_to_all_rows(tmp_path):
     fedinla.fit(keys, {"s0": data["s0"]}, method="recursive").save(tmp_path / "first", report=False)
     updated = fedinla.update(tmp_path / "first", {name: data[name] for name in ("s1", "s2")})
     np.testing.assert_allclose(updated.predict(rows()), fedinla.fit(keys, data).predict(rows()), atol=1e-6)
+    assert set(updated.rows) == set(data)
 
 
 def test_compare_ranks_by_waic_and_warns_of_different_rows():

@@ -55,9 +55,11 @@ def update(
 
     study: the same model with a longer range, more levels or new priors.
     """
-    earlier = _loaded(previous)._result
-    chosen = earlier.study if study is None else _study(study, {})
-    return _announced(*fit_in_process(chosen, _sources(data), "recursive", _teller(progress), earlier))
+    earlier = _loaded(previous)
+    chosen = earlier._result.study if study is None else _study(study, {})
+    result, private = fit_in_process(chosen, _sources(data), "recursive", _teller(progress), earlier._result)
+    # Without their rows, the earlier batches' private effects cannot be computed again.
+    return _announced(result, earlier._private | private)
 
 
 def load(folder: Location) -> Posterior:
