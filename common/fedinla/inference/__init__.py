@@ -1,9 +1,11 @@
-"""The inference methods. They see the sites only through `Sites`, and so only sums."""
+"""The inference methods. They see the sites only through `Sites`, and so only sums.
+
+The approximate methods are imported only when asked for, which a small exact fit would notice.
+"""
 
 from collections.abc import Callable
 
 from fedinla.errors import InputError, suggest
-from fedinla.inference import consensus, recursive
 from fedinla.inference.exact import fit_exact
 from fedinla.results.result import Result
 from fedinla.sites import Sites
@@ -26,11 +28,15 @@ def run(
     """For `pooled`, the caller puts all rows into one site."""
     check_method(method, study)
     if method == "recursive":
-        return recursive.fit_recursive(study, sites, progress, previous)
+        from fedinla.inference.recursive import fit_recursive
+
+        return fit_recursive(study, sites, progress, previous)
     if previous is not None:
         raise InputError(f"A result cannot be updated by the {method} method. Fit all the files again.")
     if method == "consensus":
-        return consensus.fit_consensus(study, sites, progress)
+        from fedinla.inference.consensus import fit_consensus
+
+        return fit_consensus(study, sites, progress)
     return fit_exact(study, sites, progress, method)
 
 
@@ -47,5 +53,7 @@ def own_answers(study: Study, method: str) -> list[str]:
             reasons.append(f"each site has its own shared nodes in '{name}'")
         elif spec.sites and len(spec.sites) == 1:
             reasons.append(f"only one site has the effect '{name}'")
+    from fedinla.inference import consensus, recursive
+
     of_method = {"consensus": consensus.own_answers, "recursive": recursive.own_answers}
     return reasons + (of_method[method](study) if method in of_method else [])

@@ -13,6 +13,7 @@ _MAX_ROUNDS = 60
 NEGLIGIBLE_DROP = 12.0
 _PATIENCE = 3  # rounds spent on a point that stays negligible
 _MAX_RETREATS = 8
+_EXACT_UP_TO = 1e7  # beyond this decrement, even a step to a quadratic's maximum loses digits
 _MAX_CG_STEPS = 14
 
 
@@ -106,7 +107,9 @@ class _Newton:
                 log_density = objective + 0.5 * (decrement - factor.log_det) + self._log_priors()
                 self.result = Conditional(self.theta, self.x + step, log_density, curvature.copy(), factor)
                 slack = float(np.exp(np.clip(peak - log_density - 1, 0, 20)))
-                self.done = quadratic or decrement < min(tolerance * slack, max(tolerance, 0.5))
+                self.done = (
+                    decrement < _EXACT_UP_TO if quadratic else decrement < min(tolerance * slack, max(tolerance, 0.5))
+                )
         except NotPositiveDefiniteError as error:
             step = self._damped_step(precision, gradient, error.node)
         # Quadrature's gradient is not exactly its value's, so a tiny step may seem to go slightly downhill.

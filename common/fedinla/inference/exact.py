@@ -37,13 +37,13 @@ def fit_exact(study: Study, sites: Sites, progress: Progress, method: str = "exa
     model = Model(study, agreement.plan)
     progress(f"{model.plan.rows:,} rows, {model.size:,} shared nodes, {len(model.parameters)} hyperparameters")
     rounds = Rounds(model, sites)
-    field = Field(model, _occupied_entries(rounds))
+    field = Field(model, occupied_entries(rounds))
     budget = plan_budget(field, agreement.design_rows)
     with blas_threads(field.solver.flops):
         return _Fit(agreement, Conditionals(field, rounds), budget, progress).result(sites, method)
 
 
-def _occupied_entries(rounds: Rounds) -> Ints | slice:
+def occupied_entries(rounds: Rounds) -> Ints | slice:
     """Crossed effects fill the layout but share few rows. One look at the summed curvature keeps the factor sparse."""
     model = rounds.model
     # Slopes and private effects can cancel an entry at one point and not at another.

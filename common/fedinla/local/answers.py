@@ -128,8 +128,10 @@ def _cubes(at: Expansion, directions: Floats, covariance: Floats) -> dict[str, F
     if count < len(at.theta):
         at = Expansion(at.data, at.theta[:count], at.x[:, :count], at.orders)
     design, cubes, own = at.data.design, np.zeros((count, width)), np.zeros((count, size))
-    for rows, moved in at.moves(directions) if width else ():
-        cubes += np.einsum("rk,krm->km", at.third[rows], moved * moved * moved)
+    step = max(1, _NUMBERS_AT_ONCE // at.eta.size)
+    for first in range(0, width, step):
+        moved = at.moves(directions[:, :, first : first + step])
+        cubes[:, first : first + step] = np.einsum("rk,rmk->km", at.third, moved * moved * moved)
     for k in range(count if at.mode is None and width < size else 0):
         shared = design.own_covariances(covariance[:, k])
         own[k] = np.bincount(design.nodes.ravel(), (at.third[:, k, None] * shared * shared * shared).ravel(), size)

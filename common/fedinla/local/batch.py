@@ -16,7 +16,6 @@ from fedinla.local.rows import Rows
 from fedinla.model import Model
 from fedinla.plan import Plan
 from fedinla.questions import recursive as questions
-from fedinla.results.result import PrivateResult
 from fedinla.sites import ANSWER_BOUND, Request, Summary
 from fedinla.study import Study
 from fedinla.study.formula import SITE
@@ -25,7 +24,7 @@ _MISFIT = "The request does not fit the study. Check that all run the same relea
 
 
 class Batch:
-    def __init__(self, study: Study, parts: Sequence[Rows], private_by_site: dict[str, PrivateResult]) -> None:
+    def __init__(self, study: Study, parts: Sequence[Rows]) -> None:
         self._study, self._parts = study, parts
 
     def answer(self, request: Request) -> Summary:

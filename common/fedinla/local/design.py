@@ -35,11 +35,6 @@ class Design:
     def __len__(self) -> int:
         return len(self.offset)
 
-    @cached_property
-    def matrix(self) -> Sparse:
-        """A as one sparse (rows, n) array."""
-        return sparse.hstack([sparse.csr_array(self.fixed), self.effects[:, self.fixed.shape[1] :]], format="csr")
-
     def apply(self, x: Floats) -> Floats:
         """A x, (rows, K) from (n, K)."""
         of_fixed = self.fixed @ x[: self.fixed.shape[1]]

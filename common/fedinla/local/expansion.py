@@ -1,6 +1,6 @@
 """A site's log-likelihood of the shared nodes, with its private ones integrated out, around given points."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,6 @@ from fedinla.local.private.quadrature import Quadrature, integrate
 
 # Of the private nodes' Newton decrements. A mode that only guides a quadrature need not be exact.
 _MODE_TOLERANCE, _GUIDE_TOLERANCE = 1e-9, 1e-3
-_NUMBERS_AT_ONCE = 200_000
 
 
 class Expansion:
@@ -88,11 +87,8 @@ class Expansion:
 
     def shared_variance(self, covariance: Floats) -> Floats:
         """(rows, K): what the posterior covariance of x, on the layout (e, K), adds to each predictor's variance."""
-        if self.mode is None:
-            return self.data.design.variance(covariance)
-        dense = self.seen_covariance(covariance)
-        blocks = [np.einsum("krp,krp->rk", reduced @ dense, reduced) for _, reduced in self.mode.reduced_design()]
-        return np.maximum(np.concatenate(blocks), 0)
+        plain = self.data.design.variance(covariance)
+        return np.maximum(plain + self.mode.added_variance(self.seen_covariance(covariance)), 0) if self.mode else plain
 
     def seen_covariance(self, covariance: Floats) -> Floats:
         """(K, p, p), on the nodes that rows with private effects see."""
@@ -119,18 +115,15 @@ class Expansion:
             values = values - self.kernel.curvature * followed
         return self.data.design.gather(values)
 
-    def moves(self, directions: Floats) -> Iterator[tuple[slice, Floats]]:
-        """Ã applied to `directions` (K, n, m): (K, some rows, m) at a time."""
-        if self.mode is not None:
-            seen = directions[:, self.mode.levels.seen]
-            yield from ((rows, reduced @ seen) for rows, reduced in self.mode.reduced_design())
-            return
+    def moves(self, directions: Floats) -> Floats:
+        """Ã applied to `directions` (K, n, m): (rows, m, K)."""
         points, size, width = directions.shape
-        columns = directions.transpose(1, 0, 2).reshape(size, -1)
-        step = max(64, _NUMBERS_AT_ONCE // (points * width))
-        for start in range(0, len(self.eta), step):
-            moved = self.data.design.matrix[start : start + step] @ columns
-            yield slice(start, start + step), moved.reshape(-1, points, width).transpose(1, 0, 2)
+        moved = self.data.design.apply(directions.transpose(1, 2, 0).reshape(size, -1)).reshape(-1, width, points)
+        if self.mode is not None:
+            levels = self.mode.levels
+            carried = self.mode.carried(directions[:, levels.seen])
+            moved += levels.apply([z[:, None] for z in self.mode.loadings], carried)
+        return moved
 
 
 def _added(curvature: Floats, mode: PrivateMode, addition: Floats) -> Floats:

@@ -1,8 +1,8 @@
 """A site: the only object that holds rows, and all that it will ever say about them."""
 
 import threading
-from collections.abc import Sequence
-from functools import lru_cache, reduce
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache, reduce
 from operator import add
 
 import numpy as np
@@ -11,8 +11,6 @@ from fedinla import questions
 from fedinla.errors import RefusalError
 from fedinla.local import setup
 from fedinla.local.answers import answer_by_point
-from fedinla.local.batch import Batch
-from fedinla.local.consensus import LocalFits
 from fedinla.local.data import SiteData
 from fedinla.local.finish import finish
 from fedinla.local.rows import read_rows
@@ -36,8 +34,6 @@ class Site:
         self.private_by_site: dict[str, PrivateResult] = {}
         self._description = reduce(add, map(lambda rows, table: setup.describe(study, rows, table), self.parts, tables))
         self._compiled: dict[str, SiteData] = {}
-        self._local_fits = LocalFits(study, self.parts, self.private_by_site)
-        self._batch = Batch(study, self.parts, self.private_by_site)
 
     @property
     def private(self) -> PrivateResult | None:
@@ -47,9 +43,9 @@ class Site:
         if request.kind in questions.SET_UP:
             return self._set_up(request)
         if request.kind in questions.consensus.DESCRIPTIONS:
-            return self._local_fits.answer(request)
+            return self._answer_consensus(request)
         if request.kind in questions.recursive.DESCRIPTIONS:
-            return self._batch.answer(request)
+            return self._answer_recursive(request)
         data = self._data(request.plan)
         _check_alike(request, questions.model_request(request.kind, data.model, request.arrays))
         # Overflow at a wild point is expected, and is reported as that point's failure.
@@ -59,6 +55,19 @@ class Site:
             criteria, private = finish(data, request.arrays)
         self.private_by_site.update(private)
         return Summary({"criteria": criteria})
+
+    # These two are imported on demand, because they bring the whole inference package to a site.
+    @cached_property
+    def _answer_consensus(self) -> Callable[[Request], Summary]:
+        from fedinla.local.consensus import LocalFits
+
+        return LocalFits(self.study, self.parts).answer
+
+    @cached_property
+    def _answer_recursive(self) -> Callable[[Request], Summary]:
+        from fedinla.local.batch import Batch
+
+        return Batch(self.study, self.parts).answer
 
     def _set_up(self, request: Request) -> Summary:
         plan = self._checked(Plan.from_json(request.plan))

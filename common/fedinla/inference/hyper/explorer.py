@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fedinla.arrays import Floats
+from fedinla.hypers import Kind
 from fedinla.inference.budget import Budget
 from fedinla.inference.conditional import NEGLIGIBLE_DROP, Conditional, Conditionals
 from fedinla.inference.search.climb import Local, matrix_power
@@ -24,23 +25,30 @@ class Explorer:
         self.theta = np.zeros((0, len(self.mode)))
         self.log_density = np.zeros(0)
         self._whitening = matrix_power(local.information, 0.5)
+        kinds = [entry.hyper.kind for entry in conditionals.model.parameters.entries]
+        self._limits = np.reshape([_limits(*pair) for pair in zip(kinds, self.mode, strict=True)], (-1, 2)).T
         self._known = [(local.centre.theta, local.centre.mode)]
 
     def batches(self, theta: Floats) -> Iterator[list[Conditional]]:
         """In as few batches as memory allows: one, unless the field is large."""
         guide = self.local.centre.factor if self.budget.dear else None
+        log_priors = self.conditionals.model.parameters.log_priors
         for first in range(0, len(theta), self.budget.batch):
             some = theta[first : first + self.budget.batch]
-            starts = self._starts(some)
-            points = self.conditionals.settle(some, starts, _TOLERANCE, self.local.centre.log_density, guide=guide)
-            for point in points:
-                self.remember(point.theta, point.log_density, point.mode)
+            within = np.clip(some, *self._limits)
+            starts = self._starts(within)
+            points = self.conditionals.settle(within, starts, _TOLERANCE, self.local.centre.log_density, guide=guide)
+            for asked, point in zip(some, points, strict=True):
+                beyond = (log_priors(asked) - log_priors(point.theta)).sum()
+                self.remember(asked, point.log_density + float(beyond), point.mode)
             yield points
             points.clear()  # lets go of their factors before the next batch makes its own
 
     def evaluate(self, theta: Floats) -> Floats:
         """(K,), and −∞ where there is no value."""
-        return np.concatenate([[point.log_density for point in points] for points in self.batches(theta)])
+        for _ in self.batches(theta):
+            pass
+        return self.log_density[len(self.log_density) - len(theta) :]
 
     def remember(self, theta: Floats, log_density: float, latent_mode: Floats) -> None:
         self.theta, self.log_density = np.vstack([self.theta, theta]), np.append(self.log_density, log_density)
@@ -63,3 +71,11 @@ class Explorer:
         shares = np.linalg.solve(kernel[: len(known)] + 1e-5 * np.eye(len(known)), kernel[len(known) :].T).T
         along_tangent = (places[len(known) :] - shares @ places[: len(known)]) @ self.local.drift.T
         return modes[0] + shares @ (modes - modes[0]) + along_tangent
+
+
+def _limits(kind: Kind, mode: float) -> tuple[float, float]:
+    """Beyond these values of θ the likelihood has reached its limit, and computing it would give only rounding error."""
+    if kind in ("rho", "probability"):
+        reach = max(7.0 if kind == "rho" else 14.0, abs(mode) + 1)
+        return -reach, reach
+    return (mode - 9.0, np.inf) if kind == "sd" else (-np.inf, np.inf)

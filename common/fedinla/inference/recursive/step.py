@@ -9,7 +9,7 @@ from fedinla.arrays import Floats
 from fedinla.errors import InputError
 from fedinla.inference.budget import Budget, plan_budget
 from fedinla.inference.conditional import Conditionals
-from fedinla.inference.exact import _occupied_entries
+from fedinla.inference.exact import occupied_entries
 from fedinla.inference.recursive.fingerprints import Fingerprints
 from fedinla.inference.recursive.moments import PooledMoments, SitesWithEarlierRows
 from fedinla.inference.recursive.rounds import RoundsWithTables
@@ -55,7 +55,7 @@ def take_step(study: Study, sites: Sites, earlier: State | None, progress: Progr
 
     before = _translated(earlier, model) if earlier else None
     rounds = RoundsWithTables(model, sites, before.tables if before else ())
-    field = Field(model, _occupied_entries(rounds))
+    field = Field(model, occupied_entries(rounds))
     conditionals, budget = Conditionals(field, rounds), plan_budget(field, design_rows)
     with blas_threads(field.solver.flops):
         summit, _ = find_mode(conditionals, budget, design_rows, (), progress, _start(before) if before else None)

@@ -13,7 +13,6 @@ from fedinla.local.rows import Rows
 from fedinla.model import Model
 from fedinla.plan import Plan
 from fedinla.questions import consensus
-from fedinla.results.result import PrivateResult
 from fedinla.sites import ANSWER_BOUND, Request, Summary
 from fedinla.study import Study
 
@@ -21,7 +20,7 @@ _MISFIT = "The request does not fit the study. Check that all run the same relea
 
 
 class LocalFits:
-    def __init__(self, study: Study, parts: Sequence[Rows], private_by_site: dict[str, PrivateResult]) -> None:
+    def __init__(self, study: Study, parts: Sequence[Rows]) -> None:
         self._study, self._parts = study, parts
         self._compiled: dict[str, OwnRows] = {}
 

@@ -109,12 +109,6 @@ class Levels:
         return np.union1d(np.arange(self.model.fixed.size), self.design.nodes[self.design.weights != 0])
 
     @cached_property
-    def seen_design(self) -> Sparse:
-        """(rows, p)."""
-        matrix = self.design.matrix
-        return matrix if len(self.seen) == self.model.size else matrix[:, self.seen]
-
-    @cached_property
     def seen_entries(self) -> tuple[Ints, Ints, Ints]:
         """The lower triangle of a (p, p) matrix on `seen`: rows, columns and places in the layout."""
         rows, cols = np.tril_indices(len(self.seen))
@@ -122,13 +116,24 @@ class Levels:
 
     def collect(self, level: int, values: Floats) -> Floats:
         """Σ aᵢ · valuesᵢ over each group's rows i: (groups, p, ...) from (rows, ...)."""
+        collected = self._collector(level) @ values.reshape(len(values), -1)
+        return collected.reshape(self.rows[level].count, len(self.seen), *values.shape[1:])
+
+    def distribute(self, level: int, values: Floats) -> Floats:
+        """The transpose of `collect`: aᵢ · values[group of i], (rows, K) from (groups, p, K)."""
+        return self._collector(level).T @ values.reshape(-1, values.shape[-1])
+
+    def _collector(self, level: int) -> Sparse:
         grouping, width = self.rows[level], len(self.seen)
         if grouping not in self._collectors:
-            a = self.seen_design
-            places = np.repeat(grouping.of_member * width, np.diff(a.indptr)) + a.indices
-            places = places.astype(a.indptr.dtype) if grouping.count * width < 2**31 else places
-            self._collectors[grouping] = sparse.csc_array(
-                (a.data, places, a.indptr), (grouping.count * width, a.shape[0])
+            fixed, nodes = self.design.fixed, np.searchsorted(self.seen, self.design.nodes).clip(max=width - 1)
+            kind = np.int32 if max(grouping.count * width, fixed.size + nodes.size) < 2**31 else np.int64
+            places = np.hstack(
+                [np.broadcast_to(np.arange(fixed.shape[1], dtype=kind), fixed.shape), nodes.astype(kind)]
             )
-        collected = self._collectors[grouping] @ values.reshape(len(values), -1)
-        return collected.reshape(grouping.count, width, *values.shape[1:])
+            places += width * grouping.of_member[:, None].astype(kind)
+            weights = np.hstack([fixed, self.design.weights]) if nodes.size else fixed
+            starts = places.shape[1] * np.arange(len(places) + 1, dtype=kind)
+            shape = (grouping.count * width, len(places))
+            self._collectors[grouping] = sparse.csc_array((weights.ravel(), places.ravel(), starts), shape)
+        return self._collectors[grouping]

@@ -1,6 +1,5 @@
 """The mode of the private nodes given the shared ones, and the Gaussian there."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,7 +14,6 @@ from fedinla.local.private.nested import NestedSystem
 
 _MAX_STEPS = 80
 _MAX_HALVINGS = 40
-_NUMBERS_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True)
@@ -49,17 +47,28 @@ class PrivateMode:
         """J = ∂v/∂x, each (groups, p, K)."""
         return [-solved for solved in self.system.solve(self.own_couplings)]
 
-    def reduced_design(self) -> Iterator[tuple[slice, Floats]]:
-        """Ã = A + ZJ, which is how the predictor moves with x once v has followed: (K, some rows, p) at a time."""
-        count, width, points = len(self.eta), len(self.levels.seen), self.eta.shape[1]
-        drifts = [np.ascontiguousarray(drift.transpose(2, 0, 1)) for drift in self.drift]
-        step = max(1, _NUMBERS_AT_ONCE // (width * points))
-        for start in range(0, count, step):
-            rows = slice(start, start + step)
-            reduced = self.levels.seen_design[rows].toarray()[None]
-            for grouping, z, drift in zip(self.levels.rows, self.loadings, drifts, strict=True):
-                reduced = reduced + z[rows].T[:, :, None] * drift.take(grouping.of_member[rows], axis=1)
-            yield rows, reduced
+    def carried(self, matrices: Floats) -> PerLevel:
+        """J times each point's matrix (K, p, m): each (groups, m, K)."""
+        return [(np.ascontiguousarray(drift.transpose(2, 0, 1)) @ matrices).transpose(1, 2, 0) for drift in self.drift]
+
+    def added_variance(self, covariance: Floats) -> Floats:
+        """(rows, K): the diagonal of ÃΣÃᵀ − AΣAᵀ for Σ (K, p, p), where Ã = A + ZJ. No array is (rows, p) if nested."""
+        levels, total = self.levels, np.zeros(self.eta.shape)
+        for level, (carried, z) in enumerate(zip(self.carried(covariance), self.loadings, strict=True)):
+            rows = levels.rows[level]
+            terms = 2 * levels.distribute(level, carried) + z * rows.spread(_dots(carried, self.drift[level]))
+            for outer, drift in enumerate(self.drift[:level]):
+                if levels.nested:
+                    shared = rows.spread(_dots(carried, levels.within[level][outer].spread(drift)))
+                else:
+                    shared = _dots(rows.spread(carried), levels.rows[outer].spread(drift))
+                terms += 2 * self.loadings[outer] * shared
+            total += z * terms
+        return total
+
+
+def _dots(left: Floats, right: Floats) -> Floats:
+    return np.einsum("gpk,gpk->gk", left, right)
 
 
 def find_mode(
