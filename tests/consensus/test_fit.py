@@ -86,6 +86,14 @@ def test_a_site_of_one_row_does_not_break_the_fit(prior):
     assert distance(result, fit(frame, "pooled", **keys)) < 0.5
 
 
+def test_a_site_with_separation_is_made_up_for_in_spare_rounds_or_reported():
+    frame = FRAME.assign(ill=FRAME.ill.mask(FRAME.site == "s0", (FRAME.x > 0).astype(int)))
+    result = fit(frame, "consensus", formula="ill ~ x", family="binomial")
+    assert distance(result, fit(frame, "pooled", formula="ill ~ x", family="binomial")) < 0.1
+    assert result.summary["rounds"] <= 8
+    assert warned(fit(frame, "consensus", formula="ill ~ x + (1 | site)", family="binomial"), "missed the mode")
+
+
 def test_sites_that_disagree_are_reported_by_hyperparameter():
     frame = FRAME.assign(level=FRAME.level + 3 * (FRAME.site == "s0") * np.random.default_rng(0).normal(size=600))
     keys = {"formula": "level ~ x + (1 | region)", "family": "gaussian"}

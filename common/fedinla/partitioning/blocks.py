@@ -19,6 +19,7 @@ from fedinla.partitioning.latents import Joined, Piece, Severed, Surrogate
 from fedinla.study.consensus import Partition
 
 _AGAIN = "Run `fedinla partition` again, and fit the study and parts that it writes."
+_WIDEST_INTERFACE = 1_000  # its term is dense, so beyond this the same number comes cheaper from the whole model
 
 
 @dataclass(frozen=True)
@@ -138,4 +139,7 @@ class _Cutter:
         if self._partition.determinant == "exact" and base.rank < base.size:
             return base  # singular pieces have no interface term, and the model has a closed form
         pieces = [Piece.of(base, owner, block, "correlated", unit) for block in range(owner.max() + 1)]
-        return Joined(base, pieces) if self._partition.determinant == "exact" else Surrogate(base, pieces)
+        if self._partition.determinant == "surrogate":
+            return Surrogate(base, pieces)
+        interface = sum(piece.size for piece in pieces) - base.size
+        return Joined(base, pieces) if interface <= _WIDEST_INTERFACE else base

@@ -30,6 +30,7 @@ from fedinla.study import Study
 
 _DESIGN_ROUNDS = 3  # with the set-up, the modes and the finish, that makes 8; a review takes one of them
 _NEGLIGIBLE_WEIGHT = 1e-5
+_SHORT_STEP = 0.3  # in posterior sds
 
 
 def own_answers(study: Study) -> list[str]:
@@ -124,21 +125,27 @@ class _Fit:
         return placed.points, posterior.weights, margins, posterior.log_evidence
 
     def _single_point(self) -> tuple[list[Combined], Floats, list[Margin], float]:
-        points = self._review(self.combiner.combine(np.zeros((1, 0))))
+        points = self._review(self.combiner.combine(np.zeros((1, 0))), _DESIGN_ROUNDS)
         if not np.isfinite(points[0].log_joint):
             raise FitError("The sites' fits cannot be combined. Use --method exact, or give tighter priors.")
         self.diagnostics["design"] = "single point"
         return points, np.ones(1), [], points[0].log_joint
 
-    def _review(self, points: list[Combined]) -> list[Combined]:
+    def _review(self, points: list[Combined], rounds: int = 1) -> list[Combined]:
+        """Again while its step is long, if there are `rounds` for that."""
         usable = [k for k, point in enumerate(points) if np.isfinite(point.log_density)]
         if not self._reviews or not usable:
             return points
         self.progress("The sites review the combined field")
         reviewed = dict(zip(usable, self.combiner.review([points[k] for k in usable]), strict=True))
         best = max(usable, key=lambda k: reviewed[k].log_density)
-        variances = self.combiner.covariance(reviewed[best])[self.combiner.model.layout.diagonal]
-        step = np.abs(reviewed[best].mode - points[best].mode) / np.sqrt(np.maximum(variances, 1e-300))
+        before, points = points[best], [reviewed.get(k, point) for k, point in enumerate(points)]
+        if not np.isfinite(points[best].log_density):
+            return points
+        variances = self.combiner.covariance(points[best])[self.combiner.model.layout.diagonal]
+        step = np.abs(points[best].mode - before.mode) / np.sqrt(np.maximum(variances, 1e-300))
+        if rounds > 1 and step.max() > _SHORT_STEP:
+            return self._review(points, rounds - 1)
         self.diagnostics["review_moved_sd"] = float(step.max())
         self.warnings += doubts.of_review(self.combiner.model, step)
-        return [reviewed.get(k, point) for k, point in enumerate(points)]
+        return points

@@ -8,7 +8,7 @@ from fedinla.inference.consensus.modes import prior_derivatives
 from fedinla.inference.hyper.explorer import Explorer
 from fedinla.inference.hyper.profiles import split_normal_copula
 from fedinla.inference.search.mode import find_mode
-from fedinla.linalg import blas_threads
+from fedinla.linalg import NotPositiveDefiniteError, blas_threads
 from fedinla.local.consensus.own import OwnRows
 from fedinla.local.consensus.share import prior_share, with_share_of_hyperprior
 from fedinla.questions.consensus import DRAWS, draws_hyperparameters, shows_each_site
@@ -28,7 +28,7 @@ def local_mode(own: OwnRows) -> dict[str, Floats]:
     with blas_threads(conditionals.field.solver.flops):
         try:
             summit, _ = find_mode(conditionals, budget, len(own.data.design), (), lambda _: None)
-        except FitError:
+        except (FitError, NotPositiveDefiniteError):
             return {}
         if summit.problem:
             return {}
