@@ -2,6 +2,8 @@
 
 
 def main() -> None:
-    from fedinla_client.cli.app import run
-
+    try:
+        from fedinla_client.cli.app import run
+    except KeyboardInterrupt:
+        raise SystemExit(130) from None
     run()

@@ -32,10 +32,10 @@ Progress = Callable[[str], None]
 
 def fit_exact(study: Study, sites: Sites, progress: Progress, method: str = "exact") -> Result:
     check_named_sites(study, sites.names)
-    progress(f"Agreeing on columns and levels with {len(sites.names)} sites")
+    progress("Agreeing on columns and levels")
     agreement = agree(study, sites)
     model = Model(study, agreement.plan)
-    progress(f"{model.plan.rows:,} rows, {model.size:,} shared nodes, {len(model.parameters)} hyperparameters")
+    progress(f"Rows: {model.plan.rows:,}; shared nodes: {model.size:,}; hyperparameters: {len(model.parameters)}")
     rounds = Rounds(model, sites)
     field = Field(model, occupied_entries(rounds))
     budget = plan_budget(field, agreement.design_rows)
@@ -75,7 +75,7 @@ class _Fit:
         explorer = Explorer(conditionals, self.budget, summit.local, at_mode=not summit.problem)
         integration = integrate(explorer, Completion(conditionals, rows))
         points, weights = integration.points, integration.weights
-        self.progress(f"Finishing at the sites, with {len(points)} points")
+        self.progress("Finishing at the sites")
         theta, modes, covariance, means = (
             np.array([getattr(point, name) for point in points]) for name in ("theta", "mode", "covariance", "mean")
         )

@@ -100,7 +100,7 @@ class Interpolant:
     @cached_property
     def cloud(self) -> tuple[Floats, Floats, float]:
         """Weighted draws of θ that follow the interpolant, and the log of its integral."""
-        z = normal_cloud(self.dimension, 4096)
+        z = normal_cloud(self.dimension, 16_384 if self.copula.bends else 4_096)
         ratios = np.exp(self.log_ratio(z))
         return self.copula.theta(z), ratios / ratios.sum(), self._level + float(np.log(ratios.mean()))
 

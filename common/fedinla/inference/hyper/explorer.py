@@ -74,7 +74,7 @@ class Explorer:
 
 
 def _limits(kind: Kind, mode: float) -> tuple[float, float]:
-    """Beyond these values of θ the likelihood has reached its limit, and computing it would give only rounding error."""
+    """Beyond these values of θ the likelihood is at its limit, and computing it would give only rounding error."""
     if kind in ("rho", "probability"):
         reach = max(7.0 if kind == "rho" else 14.0, abs(mode) + 1)
         return -reach, reach

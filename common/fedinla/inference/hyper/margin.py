@@ -46,7 +46,7 @@ class Margin:
         """A kernel estimate, shrunk so as to keep the draws' variance."""
         mean = weights @ draws
         sd = np.sqrt(weights @ (draws - mean) ** 2)
-        grid, width = mean + sd * np.linspace(-8, 8, GRID_SIZE), 0.15
+        grid, width = mean + sd * np.linspace(-8, 8, GRID_SIZE), 0.3
         shrunk = mean + np.sqrt(1 - width**2) * (draws - mean)
         mass = np.histogram(
             shrunk, np.append(grid, 2 * grid[-1] - grid[-2]) - (grid[1] - grid[0]) / 2, weights=weights
