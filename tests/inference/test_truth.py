@@ -9,6 +9,7 @@ from scipy import interpolate, linalg, stats
 from scipy.special import expit, logsumexp
 
 from fedinla.inference import budget
+from fedinla.inference.hyper import integration
 from tests.fits import assert_within_sds, fit, fit_with_private, grid_summary, indicators, patients, row
 
 PRIORS = {"Intercept": "normal(0, 3)", "fixed": "normal(0, 3)"}
@@ -64,6 +65,7 @@ def test_a_meta_analysis_of_five_trials():
 @pytest.mark.parametrize("dear", [False, True], ids=["grid", "composite design"])
 def test_two_variances_that_compete_with_a_constrained_walk(dear, monkeypatch):
     monkeypatch.setattr(budget, "_DEAR_FLOPS", 0 if dear else np.inf)
+    monkeypatch.setattr(integration, "_MAX_GRID_FLOPS", 0)
     frame = patients(3, rows=40, sd=0.2)
     priors = PRIORS | {"walk.sd": "pc(1, 0.05)", "region.sd": "pc(1, 0.05)"}
     effects = {"walk": {"model": "rw1", "index": "region", "range": [1, 8]}}

@@ -13,7 +13,7 @@ from fedinla.model import Model
 
 _QUADRATURE_ERROR = 0.1
 _MISMATCH = 1.0
-_EFFECTIVE_POINTS = 12
+_EFFICIENCY = 0.35
 _LOST = 0.005
 _LOOSE = 10.0
 
@@ -70,8 +70,7 @@ def _laplace_remedy(model: Model, choice: Choice) -> str:
 
 
 def _coverage_warnings(model: Model, integration: Integration) -> Iterator[str]:
-    needed = min(0.4, _EFFECTIVE_POINTS / len(integration.weights))
-    if integration.mismatch.max(initial=0) > _MISMATCH or integration.efficiency < needed:
+    if integration.mismatch.max(initial=0) > _MISMATCH or integration.efficiency < _EFFICIENCY:
         name = model.parameters.names[int(integration.mismatch.argmax())]
         yield (
             f"The integration points cover the posterior of the hyperparameters poorly, most of all for '{name}', so "

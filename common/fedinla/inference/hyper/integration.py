@@ -23,7 +23,8 @@ from fedinla.inference.hyper.strategies import margins_by
 from fedinla.inference.latent import Completed
 from fedinla.model import Model
 
-_NARROW = 0.1  # an sd of θ below which the posterior is close to Gaussian
+_MAX_GRID_FLOPS = 1e11
+_NARROW = 0.12  # an sd of θ below which the posterior is close to Gaussian
 _MAX_DESIGNS = 3
 _TAIL_SCORES = np.array([-2.0, 0.0, 2.0])
 _NEGLIGIBLE_WEIGHT = 1e-5
@@ -53,8 +54,6 @@ class Integration:
 def integrate(explorer: Explorer, complete: Complete) -> Integration:
     """`complete` turns conditionals into latent marginals; its flag marks the batch that starts with the centre."""
     model, dimension = explorer.conditionals.model, len(explorer.mode)
-    is_narrow = (np.diag(explorer.covariance) < _NARROW**2).all()
-    dear = explorer.budget.dear or (explorer.budget.many_rows and is_narrow)
     if not dimension:
         points = complete(next(explorer.batches(np.zeros((1, 0)))), True)
         return Integration(
@@ -62,9 +61,10 @@ def integrate(explorer: Explorer, complete: Complete) -> Integration:
         )
 
     plain = model.study.inference.approximation == "laplace" and dimension > 2
+    dear = _calls_for_few_points(explorer)
     if plain:
         copula, design = split_normal_copula(explorer), composite_design(dimension)
-    elif dear and (dimension > 1 or is_narrow):
+    elif dear:
         copula = crested_copula(explorer)
         design = stratified(composite_design(dimension), [bend.index for bend in copula.bends])
     else:
@@ -95,6 +95,15 @@ def integrate(explorer: Explorer, complete: Complete) -> Integration:
     margins = as_reported(model, margins, interpolant)
     weights = weights[kept] / weights[kept].sum()
     return Integration(design.name, points, weights, margins, interpolant.cloud[2], mismatch, efficiency, lost)
+
+
+def _calls_for_few_points(explorer: Explorer) -> bool:
+    """Dear points call for a CCD, unless the posterior is wide and a grid is still within reach."""
+    budget, dimension = explorer.budget, len(explorer.mode)
+    if (np.diag(explorer.covariance) < _NARROW**2).all():
+        return budget.dear or budget.many_rows
+    work = len(thorough_design(dimension).weights) * explorer.conditionals.field.solver.flops
+    return budget.dear and dimension > 1 and (dimension > 4 or work > _MAX_GRID_FLOPS)
 
 
 def _fits(mismatch: Floats, efficiency: float, limits: tuple[float, float]) -> bool:

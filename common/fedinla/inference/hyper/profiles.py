@@ -15,7 +15,7 @@ from fedinla.inference.hyper.margin import Margin
 
 _STEPS = (1.0, 2.0, 3.2, 5.0, 8.0)  # in sds
 _DEAR_STEP = 2.0
-_WIDE = 0.3  # an sd of θ from which a hyperparameter counts as weakly identified
+_WIDE = 0.2  # an sd of θ from which a hyperparameter counts as weakly identified
 _ENOUGH_DROP = 7.0
 _FAILED_DROP = 60.0
 _ASYMMETRY = 0.12
