@@ -71,6 +71,8 @@ def test_random_terms_nest_merge_and_are_private_with_the_site():
         ("y ~ factor(x)", r"\[factors\]"),
         ("cbind(a, b) ~ x", "trials"),
         ("Surv(t, d) ~ x", "event"),
+        ("y ~ f(area, model='iid')", "effects"),
+        ("y ~ . - x", "List them"),
         ("y ~ x + 1 | g", "own parentheses"),
         ("y ~ lgo(x)", "Did you mean 'log'"),
         ("y ~ (x", "closing"),

@@ -14,6 +14,7 @@ BASE = {"formula": "y ~ x + (1 | site)", "family": "poisson"}
         ({"family": "poison"}, "Did you mean 'poisson'"),
         ({"trials": "n"}, "'trials' does not apply"),
         ({"family": "cox", "event": "d"}, "cut points"),
+        ({"priors": {"event_label": "dead"}}, "Move it above"),
         ({"cuts": [1]}, "cox family only"),
         ({"factors": {"z": ["a"]}}, "does not use"),
         ({"factors": {"x": ["1", 1.0]}}, "each level of 'x' once"),

@@ -1,5 +1,6 @@
 """What the commands share: their options, progress on stderr, and the result on stdout."""
 
+import filecmp
 import json
 import os
 import re
@@ -39,8 +40,17 @@ def sites_of(files: Sequence[Path]) -> dict[str, Path]:
             raise InputError(f"The name of '{file}' is not in this system's encoding. Rename the file.")
         if name in sites:
             raise InputError(f"'{sites[name]}' and '{file}' would both be the site '{name}'. Rename one of them.")
+        if twin := next((other for other in sites.values() if _are_copies(other, file)), None):
+            warn(f"'{twin}' and '{file}' have the same content. If one is a copy, its rows count twice: leave it out.")
         sites[name] = file
     return sites
+
+
+def _are_copies(first: Path, second: Path) -> bool:
+    try:
+        return filecmp.cmp(first, second, shallow=False)
+    except OSError:  # reading the table will say what is wrong
+        return False
 
 
 def printable(text: str) -> str:

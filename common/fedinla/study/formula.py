@@ -13,18 +13,6 @@ MAX_TERMS = 1_000
 
 Term = tuple[Expression, ...]  # an interaction of variables
 
-_ELSEWHERE = {
-    "factor": "Write the bare column, and list its levels under [factors].",
-    "as.factor": "Write the bare column, and list its levels under [factors].",
-    "C": "Write the bare column, and list its levels under [factors].",
-    "cbind": 'Write the successes as the response, and name the totals with trials = "column".',
-    "Surv": 'Write the time as the response, and name the indicator with event = "column".',
-    "f": "Describe the effect in an [effects.NAME] table.",
-    "s": 'Describe the smooth in an [effects.NAME] table with model = "rw2".',
-    "poly": "Write the powers out, as in x + I(x^2).",
-    "offset": "Add offset(...) as a term of its own.",
-}
-
 
 @dataclass(frozen=True)
 class Terms:
@@ -168,7 +156,8 @@ def _arithmetic(node: Expression, depth: int = 0) -> Expression:
     if depth + len(node.arguments) > 2 * MAX_DEPTH:
         raise InputError("An expression in the formula is too long. Compute it as a column of the data.")
     if node.operator == "call" and node.token not in FUNCTIONS:
-        remedy = _ELSEWHERE.get(node.token, f"Known are {', '.join(FUNCTIONS)}.{suggest(node.token, FUNCTIONS)}")
+        remedy = f"Known are {', '.join(FUNCTIONS)}.{suggest(node.token, FUNCTIONS)}"
+        remedy = "Add offset(...) as a term of its own." if node.token == "offset" else remedy
         raise InputError(f"The formula cannot use {node.token}(...) there. {remedy}")
     if node.operator in (":", "|", "||", "~"):
         raise InputError(f"'{node.operator}' has no meaning inside the formula's arithmetic. Use + - * / or ^.")

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import unicodedata
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any, Self
 
 from pydantic import Field, ValidationError, field_validator
 
-from fedinla.errors import InputError
+from fedinla.errors import InputError, suggest
 from fedinla.labels import canonical_label
 from fedinla.study.consensus import ConsensusOptions
 from fedinla.study.effects import EffectSpec, inline_files
@@ -47,6 +48,8 @@ class Study(Likelihood):
     @classmethod
     def from_keys(cls, keys: Mapping[str, Any], folder: Path = Path()) -> Self:
         """From the keys of a study file. The files that they name, relative to `folder`, are read now."""
+        keys = _composed(keys)
+        _check_placement(keys)
         effects = keys.get("effects")
         if isinstance(effects, Mapping):
             inlined = {
@@ -173,12 +176,32 @@ class Study(Likelihood):
                 raise InputError(f"The name of [effects.{name}] is taken by another part of the model. Rename it.")
         for column, levels in self.factors.items():
             if column not in (*self.columns, SITE):
-                raise InputError(f"[factors] lists '{column}', which the model does not use. Correct or remove it.")
+                remedy = suggest(column, self.columns) or " Remove it."
+                raise InputError(f"[factors] lists '{column}', which the model does not use.{remedy}")
             if not levels or len(set(levels)) < len(levels):
                 raise InputError(f"[factors] must list each level of '{column}' once.")
         listed = [site for variant in self.variants.values() for site in variant.sites]
         if "" in self.variants or len(set(listed)) < len(listed):
             raise InputError("Each [variants.NAME] needs a name, and a site can be in one variant only.")
+
+
+def _composed(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """With accents composed in names, as they are in the formula and in the files' headers."""
+    return {
+        unicodedata.normalize("NFC", name) if isinstance(name, str) else name: (
+            _composed(value) if isinstance(value, Mapping) else value
+        )
+        for name, value in keys.items()
+    }
+
+
+def _check_placement(keys: Mapping[str, Any]) -> None:
+    """In TOML, a key typed at the end of the file belongs to the last section."""
+    for section in ("factors", "priors"):
+        table = keys.get(section)
+        for name, value in table.items() if isinstance(table, Mapping) else ():
+            if name in Likelihood.model_fields and isinstance(value, str) and (name == "formula" or "(" not in value):
+                raise InputError(f"The key '{name}' stands under [{section}]. Move it above the first section.")
 
 
 def _columns(likelihood: Likelihood, effects: Mapping[str, EffectSpec]) -> tuple[str, ...]:

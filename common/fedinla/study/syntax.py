@@ -18,6 +18,15 @@ _TOKEN = re.compile(
 )
 _PRECEDENCE = {"~": 1, "|": 2, "||": 2, "+": 3, "-": 3, "*": 4, "/": 4, ":": 5, "^": 7}
 _SIGN_PRECEDENCE = 6
+# What users of R write, and where it goes here.
+_ELSEWHERE = {
+    **dict.fromkeys(("factor", "as.factor", "C"), "Write the bare column, and list its levels under [factors]."),
+    "cbind": 'Write the successes as the response, and name the totals with trials = "column".',
+    **dict.fromkeys(("Surv", "inla.surv"), 'Write the time as the response, and name its event = "column".'),
+    "f": "Describe the effect in an [effects.NAME] table.",
+    **dict.fromkeys(("s", "ns", "bs"), 'Describe the smooth in an [effects.NAME] table with model = "rw2".'),
+    "poly": "Write the powers out, as in x + I(x^2).",
+}
 
 
 def parse_tree(text: str) -> Expression:
@@ -34,6 +43,10 @@ class _Parser:
 
     def fail(self, expected: str) -> NoReturn:
         rest = self.text[self.position :].strip()
+        if rest.partition(" ")[0] == ".":
+            raise InputError(
+                "The formula cannot use '.' for all columns, since the sites' files may differ. List them."
+            )
         place = f"at '{rest[:25]}'" if rest else "at its end"
         raise InputError(
             f"The formula cannot be read {place}: expected {expected}. Put an odd column name in `backticks`."
@@ -90,6 +103,8 @@ class _Parser:
             self.fail("a column, a number or (")
         self.position = end
         if kind == "column" and self.accept("("):
+            if token in _ELSEWHERE:
+                raise InputError(f"The formula cannot use {token}(...). {_ELSEWHERE[token]}")
             return Expression("call", token, self.arguments(depth))
         return Expression(kind, token.strip("`").strip())
 

@@ -40,7 +40,8 @@ def find_mode(
         again = derivatives.at(local.centre.theta + step, local.centre.mode + local.drift @ step, local)
         local = begin(model, derivatives, local.centre.theta, local.centre.mode) if again.centre.failure else again
     summit = climb(model, derivatives, local, _AT_MODE, progress)
-    if isinstance(derivatives, Analytic) and model.study.inference.approximation == "laplace":
+    # The average information will do for a CCD, but a grid or a split normal needs the real curvature.
+    if isinstance(derivatives, Analytic) and (len(theta) <= 4 or model.study.inference.approximation == "laplace"):
         summit = Summit(derivatives.with_hessian(summit.local), summit.problem)
     return summit, choice
 
