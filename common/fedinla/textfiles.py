@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+import unicodedata
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -72,6 +73,9 @@ def other_readings(text: str) -> dict[str, str]:
 def read_bytes(path: Path, subject: str) -> bytes:
     """A file's content. Errors call the file `subject`."""
     try:
+        # A Mac decomposes the accents in a file's name, and other systems tell the two spellings apart.
+        if not path.exists() and (decomposed := Path(unicodedata.normalize("NFD", str(path)))).exists():
+            path = decomposed
         if path.is_dir():
             raise InputError(f"{subject} is a folder. Name a file in it.")
         return path.read_bytes()
@@ -97,7 +101,8 @@ def read_text(path: str | Path) -> str:
 
 def read_toml(path: str | Path) -> dict[str, Any]:
     """A study, policy or settings file."""
-    text = read_text(path).replace("\xa0", " ")  # as pasted from a web page
+    # Pasted names bring a web page's spaces and a Mac's decomposed accents.
+    text = unicodedata.normalize("NFC", read_text(path).replace("\xa0", " "))
     # "maps\north.graph" is valid TOML, but holds a line feed that nobody meant.
     if escaped := _ESCAPED_PATH.search(text):
         number = text.count("\n", 0, escaped.start()) + 1

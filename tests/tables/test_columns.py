@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from fedinla.errors import InputError
+from fedinla.local.tables import read_table
 from tests.tables.sample import spelt
 
 NAN = np.nan
@@ -159,6 +160,30 @@ def test_a_missing_column_names_only_its_nearest(saved):
         saved("wieght,hiv\n1,2\n", ["weight"]).numbers("weight")
     assert "hiv" not in stop.value.message
     assert "hiv" in stop.value.detail
+
+
+@pytest.mark.parametrize(
+    ("columns", "hint"),
+    [(["age"], "Did you mean 'Age .years.'"), (["Sex", "sex"], "also has 'sex'"), (["Site"], "lower")],
+)
+def test_an_absent_column_gets_a_hint(saved, columns, hint):
+    with pytest.raises(InputError, match=hint):
+        saved("Age (years),sex\n1,2\n", columns).numbers(columns[0])
+
+
+@pytest.mark.parametrize("name", ["north.csv.fedinla.toml", "north.fedinla.toml.txt", "North_fedinla.toml"])
+def test_settings_under_a_near_name_are_not_ignored(saved, tmp_path, name):
+    (tmp_path / "northeast.fedinla.toml").write_text("missing = [999]")
+    assert saved("age\n999\n").numbers("age").tolist() == [999]
+    (tmp_path / name).write_text("missing = [999]")
+    with pytest.raises(InputError, match=f"saved as {name}. Rename it to north.fedinla.toml"):
+        saved("age\n999\n")
+
+
+def test_the_lock_file_of_a_workbook_is_named(tmp_path):
+    (tmp_path / "~$north.xlsx").write_bytes(b"\x04user")
+    with pytest.raises(InputError, match="lock file"):
+        read_table(tmp_path / "~$north.xlsx", "north")
 
 
 def test_settings_of_format_1(saved):

@@ -1,7 +1,9 @@
+import unicodedata
+
 import pytest
 
 from fedinla.errors import InputError
-from fedinla.textfiles import read_toml
+from fedinla.textfiles import read_text, read_toml
 
 STUDY = 'formula = """y ~\n  größe"""\ngraph = \'maps\\north.graph\'\nseparator = "\\t"\n'
 
@@ -33,6 +35,12 @@ def test_slips_get_their_line_and_remedy(tmp_path, line, advice):
     (tmp_path / "s.toml").write_text(f"a = 1\n{line}\n", encoding="utf-8")
     with pytest.raises(InputError, match=f"s.toml.*line 2.*{advice}"):
         read_toml(tmp_path / "s.toml")
+
+
+def test_decomposed_accents_in_keys_and_file_names(tmp_path):
+    (tmp_path / "s.toml").write_text(unicodedata.normalize("NFD", '"Âge" = "Zürich.graph"'), encoding="utf-8")
+    (tmp_path / unicodedata.normalize("NFD", "Zürich.graph")).write_text("1")
+    assert read_text(tmp_path / read_toml(tmp_path / "s.toml")["Âge"]) == "1"
 
 
 def test_what_is_not_a_text_file(tmp_path):

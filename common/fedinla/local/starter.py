@@ -35,6 +35,7 @@ family = "{family}"
 # trials = "n"        # binomial: the column of totals
 # event = "died"      # weibull and cox: 1 for an event, 0 for a censored time
 # variance = "v"      # gaussian: known variances, for a meta-analysis
+# event_label = "ill" # the label of an event, if they are not 0/1, true/false or yes/no
 
 # The levels of a category, the reference first. List those of all sites. Numbers are categories only if listed.
 [factors]

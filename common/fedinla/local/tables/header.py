@@ -121,7 +121,7 @@ class Header:
         positions = self.positions(column)
         if not positions:
             raise InputError(
-                f"there is no column '{column}'.{suggest(column, set(self.names) - self._wanted)} Correct the study, "
+                f"there is no column '{column}'.{self._hint(column)} Correct the study, "
                 f"or {self._settings.advise('give the column that name under [columns]')}.",
                 f"The columns are {', '.join(map(repr, self.names[:40]))}{', ...' if self.names[40:] else '.'}",
             )
@@ -133,6 +133,18 @@ class Header:
                 f"They are {found}.",
             )
         return positions[0]
+
+    def _hint(self, column: str) -> str:
+        """What may be meant by a column that is absent."""
+        from fedinla.study.formula import SITE  # brings pydantic, which reading a file does not need
+
+        if twins := sorted(name for name in self._wanted if name != column and fold(name) == fold(column)):
+            return f" The study also has '{twins[0]}', and takes the two spellings for two columns."
+        if fold(column) == SITE:
+            return f" For the site's name, write '{SITE}' in lower case."
+        unused = sorted(set(self.names) - self._wanted)
+        with_unit = [name for name in unused if fold(re.sub(r"[(\[].*", "", name)) == fold(column)]
+        return suggest(with_unit[0] if with_unit else column, unused)
 
     def spellings(self, position: int) -> tuple[str, str]:
         """The column's name in the study and in the file."""

@@ -50,6 +50,8 @@ def read_table(source: "str | Path | DataFrame", name: str, columns: Collection[
     path = Path(source)
     origin = path.name or str(path)
     with naming(name, origin):
+        if path.name.startswith("~$"):
+            raise InputError("this is the lock file of an open workbook. Close the workbook, or leave the file out.")
         try:
             content = read_bytes(path, "the file")
         except InputError as error:

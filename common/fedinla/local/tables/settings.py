@@ -1,10 +1,13 @@
 """A site's own settings for one data file: north.csv has north.fedinla.toml beside it."""
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from fedinla.errors import InputError, suggest
+from fedinla.labels import canonical_label
 from fedinla.textfiles import read_toml
 
 FORMAT = 1
@@ -42,14 +45,23 @@ class Settings:
 def read_settings(data: Path) -> Settings:
     path = data.with_name(f"{data.stem}.fedinla.toml")
     if not path.exists():
-        if path.with_name(f"{path.name}.txt").exists():
-            raise InputError(f"its settings file was saved as {path.name}.txt. Rename it to {path.name}.")
+        _check_misnamed(data, path.name)
         return Settings(file=path.name)
     try:
         return replace(_validate(read_toml(path)), file=path.name)
     except InputError as error:
         # The file quotes the site's headers and labels, so what is wrong with it stays at the site.
         raise InputError(f"its settings file {path.name} is not valid. Correct or remove it.", str(error)) from error
+
+
+def _check_misnamed(data: Path, name: str) -> None:
+    """Settings under a near name would be ignored, and their missing codes then read as values."""
+    stem, suffix = (re.escape(canonical_label(part)) for part in (data.stem, data.suffix))
+    near = re.compile(rf"{stem}({suffix})?[._ -]fedinla(\.toml)*(\.txt)?", re.IGNORECASE)
+    with suppress(OSError):  # a folder that cannot be listed may still let its files be read
+        for other in sorted(data.parent.iterdir()):
+            if near.fullmatch(canonical_label(other.name)):
+                raise InputError(f"its settings file was saved as {other.name}. Rename it to {name}.")
 
 
 def _validate(content: dict[str, Any]) -> Settings:
