@@ -1,4 +1,4 @@
-"""The fast path for text files with one record to a line, all as wide as the header: NumPy's C reader.
+"""The fast path for text files with one record to a line, all as wide as the header, by NumPy alone.
 
 It gives what the csv module would, or declines. It needs no pandas, whose import costs as much as a million cells.
 """
@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fedinla.arrays import Ints
+from fedinla.arrays import Floats, Ints
+from fedinla.local.tables.decimals import UnsuitedError, read_decimals
 from fedinla.local.tables.dialect import Dialect
 from fedinla.local.tables.header import fold
 from fedinla.local.tables.numerals import PLAIN
@@ -40,8 +41,8 @@ def read_regular(text: str, lines: list[str], dialect: Dialect, sought: Collecti
     names = {fold(name) for name in sought}
     wanted = [i for i, name in enumerate(dialect.header) if not names or fold(name) in names]
     numeric = [i for i in wanted if mark not in ("", separator) and _looks_numeric(dialect.sample, i, mark)]
-    fields, numeric = _load_numbers(body, separator, width, numeric, mark)
-    textual = [i for i in wanted if i not in numeric]
+    values = _load_numbers(body, separator, width, numeric, mark)
+    textual = [i for i in wanted if i not in values]
 
     @cache
     def texts(*positions: int) -> NDArray[Any]:
@@ -51,8 +52,7 @@ def read_regular(text: str, lines: list[str], dialect: Dialect, sought: Collecti
         if position in textual:
             return RawColumn(lambda: texts(*textual)[:, textual.index(position)].tolist())
         # Labels need the text again, since 007 and long ids do not survive as floats.
-        values = fields[f"f{position}"] if position in numeric else None
-        return RawColumn(lambda: texts(position)[:, 0].tolist(), values)
+        return RawColumn(lambda: texts(position)[:, 0].tolist(), values.get(position))
 
     return column, numbers
 
@@ -62,14 +62,17 @@ def _looks_numeric(sample: list[list[str]], position: int, mark: str) -> bool:
     return all(cell in ("", "NA") or PLAIN.fullmatch(cell) for cell in cells)
 
 
-def _load_numbers(
-    body: list[str], separator: str, width: int, numeric: list[int], mark: str
-) -> tuple[NDArray[Any], list[int]]:
-    """A record array, and the columns that it holds as floats. Loading also proves that every row is regular."""
+def _load_numbers(body: list[str], separator: str, width: int, numeric: list[int], mark: str) -> dict[int, Floats]:
+    """The `numeric` columns as floats, or none of them. Loading also proves that every row is regular."""
+    if numeric:
+        with suppress(UnsuitedError):
+            return dict(zip(numeric, read_decimals(body, separator, width, numeric, mark), strict=True))
     for lines in _respellings(body, separator, mark) if numeric else ():
         with suppress(IrregularError):
-            return _load(lines, separator, [("", "f8" if i in numeric else "U1") for i in range(width)]), numeric
-    return _load(body, separator, [("", "U1")] * width), []
+            fields = _load(lines, separator, [("", "f8" if i in numeric else "U1") for i in range(width)])
+            return {i: fields[f"f{i}"] for i in numeric}
+    _load(body, separator, [("", "U1")] * width)
+    return {}
 
 
 def _respellings(body: list[str], separator: str, mark: str) -> Iterator[list[str]]:
