@@ -73,7 +73,7 @@ def test_a_file_s_error_arrives_with_its_detail(client, files):
         describe(on_workers(client, files))
 
 
-def test_a_killed_worker_does_not_change_one_bit(client, files):
+def test_a_killed_worker_does_not_change_one_bit(client, files, caplog):
     def kill_once(line):
         if line.startswith("Integrating"):
             kill_a_holder(client)
@@ -83,6 +83,7 @@ def test_a_killed_worker_does_not_change_one_bit(client, files):
     result, private = fit_in_process(STUDY, files, "exact", kill_once, scheduler=client.scheduler.address)
     assert before - set(client.nthreads())
     assert distance(result, undisturbed) == 0
+    assert not [record for record in caplog.records if record.name == "asyncio"]
     assert private.keys() == files.keys()
 
 
@@ -134,6 +135,12 @@ def test_an_address_without_a_scheduler_is_bad_input(client, files, monkeypatch)
         own.bind(("127.0.0.1", 0))
         with pytest.raises(InputError, match="No Dask scheduler"):
             fit_in_process(STUDY, files, "exact", silent, scheduler=f"tcp://127.0.0.1:{own.getsockname()[1]}")
+
+
+@pytest.mark.parametrize("address", ["", "bogus://", "locl"])
+def test_a_malformed_address_is_bad_input(client, files, address):
+    with pytest.raises(InputError, match="such as tcp://"):
+        fit_in_process(STUDY, files, "exact", silent, scheduler=address)
 
 
 def test_a_missing_extra_says_what_to_install(files, monkeypatch):

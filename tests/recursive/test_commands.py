@@ -7,10 +7,11 @@ from pathlib import Path
 import pytest
 
 from fedinla.results import read_result
+from fedinla.results.folder import read_every_private
 from tests.fits import distance, fit
 from tests.recursive.batches import batches
 
-STUDY = """formula = "y ~ x + arm"
+STUDY = """formula = "y ~ x + arm + (1 | site:ward)"
 family = "gaussian"
 effects.trend = {{ model = "rw1", index = "month", range = [1, {last}] }}
 """
@@ -48,6 +49,7 @@ def test_an_update_in_place_survives_a_failure_and_a_repeat(folder):
     done = fedinla(*arguments, "--json", folder=folder)
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["batches"] == 3
+    assert read_every_private(folder / "fit").keys() == {"b0", "b1", "b2"}
     result, after = read_result(folder / "fit"), contents(folder)
     assert distance(result, fit(batches(3), "pooled", **result.study.model_dump(exclude_defaults=True))) < 1e-3
 

@@ -65,6 +65,7 @@ def update(
     from fedinla.fitting import fit_in_process
     from fedinla.linalg import reuse_freed_memory
     from fedinla.results import check_destination, read_result
+    from fedinla.results.folder import read_every_private
     from fedinla.study import Study
 
     reuse_freed_memory()
@@ -73,4 +74,7 @@ def update(
     chosen = Study.read(study) if study else previous.study
     progress = console.progress_printer(quiet)
     result, private = fit_in_process(chosen, console.sites_of(files), "recursive", progress, previous, scheduler)
+    if out.resolve() == earlier.resolve():
+        # Without their rows, the earlier batches' private effects could not be computed again.
+        private = {site: own for site, own in read_every_private(earlier).items() if own.effects} | private
     console.deliver(result, out, private, report=not no_report, as_json=as_json)

@@ -30,6 +30,7 @@ def connected(scheduler: str, sites: int) -> Iterator["Client"]:
     try:
         import distributed
         from dask.system import CPU_COUNT
+        from distributed.comm.addressing import get_address_host_port
     except ImportError:
         raise InputError("--scheduler needs Dask. Install it with: pip install 'fedinla[dask]'") from None
     with ExitStack() as stack:
@@ -48,6 +49,7 @@ def connected(scheduler: str, sites: int) -> Iterator["Client"]:
             )
             scheduler = stack.enter_context(cluster).scheduler_address
         try:
+            get_address_host_port(scheduler)  # a client with a malformed address is slow to give up, and loud
             client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError):
             raise InputError(

@@ -95,7 +95,8 @@ class Placement:
         """Empty as soon as an awaited site has lost its worker. A plain `gather` would then wait for ever."""
 
         async def gather() -> list[Any]:
-            return await self._client.gather(list(futures), asynchronous=True)
+            # Told to raise, an abandoned `gather` logs a traceback for each of its futures.
+            return await self._client.gather(list(futures), errors="skip", asynchronous=True)
 
         loop: Any = self._client.loop  # Tornado's, around one of asyncio
         fetching = asyncio.run_coroutine_threadsafe(gather(), loop.asyncio_loop)
@@ -103,6 +104,7 @@ class Placement:
             while not wait([fetching], _POLL_SECONDS).done:
                 if self._homeless(awaited):
                     return []
-            return fetching.result()
+            results = fetching.result()
+            return results if len(results) == len(futures) else [future.result() for future in futures]
         finally:
             fetching.cancel()

@@ -14,8 +14,8 @@ ORDER = 6  # nodes in each local polynomial
 # Nodes on each axis, by the number of axes. A Gaussian likelihood needs no iteration at a node, so it gets more.
 _COUNTS = {True: (1, 65, 31, 13, 7, 5, 4), False: (1, 41, 17, 9, 5, 4, 3)}
 MAX_AXES = len(_COUNTS[True]) - 1
-_MOST_NUMBERS = 4e6  # in one table, unless its axes would get fewer than _FEWEST_NODES
-_FEWEST_NODES = 11
+_MOST_NUMBERS = 4e6  # in one table, unless it would get fewer than _FEWEST_POINTS
+_FEWEST_POINTS = 11
 # How far an axis reaches below and above the posterior mode, at most.
 _REACH = {"sd": (9.0, 8.0), "rho": (3.0, 3.0)}
 _OTHER_REACH = (3.0, 3.0)
@@ -106,9 +106,10 @@ def _failure_near(failed: Bools, axis: int, end: int) -> float:
     return float((shares[::-1] if end else shares) @ 0.25 ** np.arange(len(shares)))
 
 
-def node_count(axes: int, quadratic: bool, numbers: int) -> int:
-    """On each axis, if a point stores so many `numbers`."""
-    affordable = math.floor(max(_MOST_NUMBERS / numbers, _FEWEST_NODES) ** (1 / max(axes, 1)) + 1e-9)
+def node_count(axes: int, quadratic: bool, numbers: int, dear: bool) -> int:
+    """On each axis, if a point stores so many `numbers`. Unless `quadratic`, a point also costs factorisations."""
+    points = _FEWEST_POINTS if dear and not quadratic else max(_MOST_NUMBERS / numbers, _FEWEST_POINTS)
+    affordable = math.floor(points ** (1 / max(axes, 1)) + 1e-9)
     return min(_COUNTS[quadratic][axes], max(affordable, 3 if axes > 2 else 5))
 
 

@@ -65,7 +65,7 @@ class Tabulation:
         model, theta = self.model, self.local.centre.theta[None]
         modes = coordinates.of(theta)[0].tolist()
         sds = np.sqrt(np.diag(coordinates.of(coordinates.of(self.local.covariance).T))).tolist()
-        count = node_count(len(modes), model.quadratic, model.layout.nnz + 2 * model.size)
+        count = node_count(len(modes), model.quadratic, model.layout.nnz + 3 * model.size, self.budget.dear)
         kinds = [model.parameters.entries[j].hyper.kind for j in coordinates.places]
         fresh = [new_axis(*each, count, model.quadratic) for each in zip(kinds, modes, sds, strict=True)]
         if old is None:
