@@ -136,3 +136,10 @@ def test_on_a_terminal_the_steps_of_a_search_replace_each_other(folder):
     shown = os.read(ours, 4096).decode()
     os.close(ours), os.close(theirs)
     assert [line.startswith("\x1b[F\x1b[K") for line in shown.splitlines()] == [False, False, True, False]
+
+
+def test_a_copy_of_a_file_gets_a_warning(run, folder):
+    (folder / "copy.csv").write_bytes((folder / "s0.csv").read_bytes())
+    outcome = run("fit study.toml s0.csv s1.csv copy.csv --out result --no-report")
+    assert outcome.code == 0
+    assert "'s0.csv' and 'copy.csv' have the same content" in outcome.err

@@ -100,3 +100,10 @@ def test_the_search_finds_a_mode_far_from_its_start():
 def test_a_name_that_the_model_lacks_gets_its_remedy(keys, remedy):
     with pytest.raises(InputError, match=remedy):
         fit(patients(), formula="ill ~ x + (1 | site:ward)", family="binomial", **keys)
+
+
+def test_a_factor_whose_sites_share_no_label_is_named():
+    frame = patients(sites=2)
+    translated = frame.assign(arm=frame.arm.where(frame.site == "s0", frame.arm.map({"a": "x", "b": "y", "c": "z"})))
+    assert "No label of 'arm' occurs at two sites" in warnings_of(translated, "ill ~ arm")
+    assert not warnings_of(frame.assign(arm=frame.site), "ill ~ arm")

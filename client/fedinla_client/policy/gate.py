@@ -117,7 +117,8 @@ class Gate:
         if changed := sorted((used & plan.factors.keys()) ^ factor_names(study, self._rows)):
             raise RefusalError(
                 f"Site '{self._rows.site}' refuses the coordinator's plan, which differs from the reviewed study on "
-                f"whether '{changed[0]}' is a factor. If it is one, list its levels under [factors]."
+                f"whether '{changed[0]}' is a factor. That happens when it holds text at some sites and numbers at "
+                "others. Correct the file or, if it is a factor, list its levels under [factors]."
             )
 
 

@@ -1,6 +1,7 @@
 """The three set-up rounds: which labels there are, then pooled means, then pooled spreads."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 
@@ -38,17 +39,26 @@ def agree(study: Study, sites: Sites) -> Agreement:
     plan = with_totals(study, plan, sites.ask(set_up_request("totals", study, plan)))
     spread = sites.ask(set_up_request("spread", study, plan))
     plan, covariance = with_spreads(study, plan, spread)
-    warnings = []
+    warnings = tuple(_warnings(study, plan, described))
+    return Agreement(plan, covariance, round(spread["design_rows"].sum()), warnings, spread["design_rows"])
+
+
+def _warnings(study: Study, plan: Plan, described: Summary) -> Iterator[str]:
     uses_site = SITE in study.bare_columns or any(SITE in term.grouping for term in study.random_terms.values())
     if described["has_site_column"][0] and uses_site:
-        warnings.append(
+        yield (
             f"A file has a column called '{SITE}', which is ignored: in a formula `{SITE}` is the name of the site. "
             "Rename the column to group by it."
         )
+    for column, sites, count in zip(study.bare_columns, described["text"], described["label_counts"], strict=True):
+        if 1 < sites <= count / 2 and count == len(described.labels.get(column, ())):
+            yield (
+                f"No label of '{column}' occurs at two sites, so each site has its own levels. If they are "
+                "translations of one another, list the levels under [factors] and map them at the sites."
+            )
     if plan.rows_left_out:
         total = plan.rows + plan.rows_left_out
-        warnings.append(f"{plan.rows_left_out:,} of {total:,} rows have a missing value and are left out.")
-    return Agreement(plan, covariance, round(spread["design_rows"].sum()), tuple(warnings), spread["design_rows"])
+        yield f"{plan.rows_left_out:,} of {total:,} rows have a missing value and are left out."
 
 
 def check_named_sites(study: Study, names: tuple[str, ...]) -> None:
@@ -66,7 +76,10 @@ def with_labels(study: Study, plan: Plan, described: Summary) -> Plan:
 
     def found(name: str) -> tuple[str, ...]:
         labels = described.labels.get(name, frozenset())
-        check_distinct(name, labels)
+        try:
+            check_distinct(name, labels)
+        except InputError as error:  # these labels have left their sites already, so the analyst may see them
+            raise InputError(str(error)) from None
         return sort_labels(labels)
 
     factors = {}

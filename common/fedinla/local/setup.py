@@ -26,7 +26,8 @@ def describe(study: Study, rows: Rows, table: Table) -> Summary:
     groupings += [(index,) for spec in study.effects_at(rows.site).values() for index in spec.open_indices]
     labelled += [columns for columns in groupings if not set(columns) <= {SITE, *study.factors}]
     labels = {":".join(columns): frozenset(rows.group_labels(columns, rows.groups(columns)[1])) for columns in labelled}
-    arrays = {"text": text, "number": number, "has_site_column": [table.has(SITE)]}
+    counts = [len(labels.get(name, ())) for name in study.bare_columns]
+    arrays = {"text": text, "number": number, "label_counts": counts, "has_site_column": [table.has(SITE)]}
     return Summary({name: np.array(flags, dtype=float) for name, flags in arrays.items()}, labels)
 
 

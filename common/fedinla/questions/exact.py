@@ -35,7 +35,7 @@ def set_up_request(kind: str, study: Study, plan: Plan) -> Request:
     expects: dict[str, Shape]
     if kind == "describe":
         columns = (len(study.bare_columns),)
-        expects = {"text": columns, "number": columns, "has_site_column": (1,)}
+        expects = {"text": columns, "number": columns, "label_counts": columns, "has_site_column": (1,)}
     else:
         measured, variants = len(measured_columns(study, plan)), len(study.likelihoods)
         private = sum(term.private for term in study.random_terms.values())
