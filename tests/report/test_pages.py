@@ -42,6 +42,7 @@ def test_every_method_has_a_whole_report_that_needs_no_network(method):
     low, middle, high = np.exp(posterior.fixed.loc["arm[b]"].iloc[2:])
     assert f"arm[b] {middle:.2f} ({low:.2f} to {high:.2f})" in page.text and "Rate ratio" in page.text
     assert f"WAIC {posterior.summary['criteria']['waic']:.1f}" in page.text
+    assert re.search(r"for a new site is [\d.]+ to [\d.]+ \(rate\)\.", page.text)
     assert "We analysed 149 rows from 3 sites, after leaving out 1" in page.text
     assert ("approximates the fit to the pooled rows" in page.text) == (method in ("consensus", "recursive"))
     assert ("were not masked" in page.text) == (method != "pooled")
