@@ -12,7 +12,7 @@ from fedinla.errors import InputError
 from fedinla.local.tables import Table
 from fedinla.partitioning.split import Split
 from fedinla.results.replacement import replacing
-from fedinla.results.spreadsheet import _as_text as as_text
+from fedinla.results.spreadsheet import as_text
 from fedinla.study import Study
 
 STUDY = "study.toml"

@@ -22,7 +22,7 @@ def write_estimates(estimates: Estimates, path: Path) -> None:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(("name", *COLUMNS))
         writer.writerows(
-            (_as_text(name), *row) for name, row in zip(estimates.names, estimates.values.tolist(), strict=True)
+            (as_text(name), *row) for name, row in zip(estimates.names, estimates.values.tolist(), strict=True)
         )
 
 
@@ -55,7 +55,7 @@ def file_name(name: str) -> str:
     return f"{encoded[: _LONGEST_FILE_NAME // 5]}%{sha256(name.encode()).hexdigest()[:16]}"
 
 
-def _as_text(label: str) -> str:
+def as_text(label: str) -> str:
     """A leading apostrophe keeps a spreadsheet from running a label as a formula."""
     risky = label.lstrip()[:1] in tuple("=+-@'") and not _PLAIN_NUMBERS.fullmatch(label)
     return f"'{label}" if risky else label
