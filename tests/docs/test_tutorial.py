@@ -37,3 +37,10 @@ def test_the_tutorial_leads_from_spreadsheets_to_a_report(tmp_path):
     for folder in ("result", "trial"):
         assert "dressing[silver]" in (tmp_path / folder / "report.html").read_text(encoding="utf-8")
         assert "surgeon" in (tmp_path / folder / "sites/north/report.html").read_text(encoding="utf-8")
+
+
+def test_the_readme_quotes_the_demo(tmp_path):
+    (quoted,) = (code for _, language, code in blocks("README.md") if language == "text")
+    status, output = run_shell("fedinla demo --no-report", tmp_path)
+    assert status == 0, output
+    assert [line for line in quoted.splitlines() if not shows(output, line)] == [], output

@@ -78,4 +78,4 @@ def _limits(kind: Kind, mode: float) -> tuple[float, float]:
     if kind in ("rho", "probability"):
         reach = max(7.0 if kind == "rho" else 14.0, abs(mode) + 1)
         return -reach, reach
-    return (mode - 9.0, np.inf) if kind == "sd" else (-np.inf, np.inf)
+    return (mode - 5.5, np.inf) if kind == "sd" else (-np.inf, np.inf)

@@ -66,13 +66,14 @@ def crested_copula(explorer: Explorer) -> Copula:
     sides = _sides(explorer)
     is_wide = np.sqrt(np.diag(explorer.covariance)) > _WIDE
     peak = _evaluate(explorer, sides, [np.array([] if is_wide[side.index] else [_DEAR_STEP]) for side in sides])
+    pairs = list(zip(sides[::2], sides[1::2], strict=True))
     crests = [
         follow_crest(explorer, down.index, peak)
-        for down, up in zip(sides[::2], sides[1::2], strict=True)
+        for down, up in pairs
         if is_wide[down.index] or abs(down.roots[0] - up.roots[0]) > _ASYMMETRY * (down.roots[0] + up.roots[0])
     ]
     of_crest = {crest.index: Margin.from_profile(crest.theta[:, crest.index], crest.drops) for crest in crests}
-    margins = [of_crest.get(j) or _margin(explorer, *sides[2 * j : 2 * j + 2], True) for j in range(len(is_wide))]
+    margins = [of_crest.get(up.index) or _margin(explorer, down, up, smooth=True) for down, up in pairs]
     straight = Copula(margins, correlation_of(explorer.covariance))
     return replace(straight, bends=[_bend(straight, crest, explorer.mode, list(of_crest)) for crest in crests])
 
@@ -82,7 +83,7 @@ def _bend(straight: Copula, crest: Crest, mode: Floats, rough: list[int]) -> Ben
     knots, at_mode = crest.theta[:, crest.index], straight.scores(mode[None])
     moved = straight.margins[crest.index].score_of(knots) - at_mode[0, crest.index]
     scores = at_mode + np.outer(moved, straight.correlation[crest.index])
-    offsets = crest.theta - straight.theta(np.linalg.solve(straight.root, scores.T).T)
+    offsets = crest.theta - np.column_stack([m.at_score(w) for m, w in zip(straight.margins, scores.T, strict=True)])
     offsets[:, rough] = 0
     return Bend(crest.index, knots, offsets)
 
