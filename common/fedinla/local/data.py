@@ -15,6 +15,7 @@ from fedinla.local.rows import Rows, number_groups
 from fedinla.model import Model
 
 _MERGE_FROM_ROWS = 40
+_WORTH_MERGING = 0.8  # the share of rows that are distinct
 
 
 class SiteData:
@@ -44,14 +45,11 @@ def _merge(model: Model, rows: Rows, original: Stretch) -> tuple[Rows, Stretch, 
     unmerged = rows, original, np.arange(len(rows))
     if len(rows) < _MERGE_FROM_ROWS or not original.owner.family.collapsible:
         return unmerged
-    keys = [labels.codes for labels in rows.labels.values()]
+    places, first = number_groups([labels.codes for labels in rows.labels.values()], len(rows))
     for values in (*rows.numbers.values(), rows.response.extra):
-        distinct = np.unique(values)
-        if len(distinct) > len(rows) // 2:
-            return unmerged
-        keys.append(np.searchsorted(distinct, values))
-    places, first = number_groups(keys, len(rows))
-    if len(first) > 0.8 * len(rows):
+        if len(first) <= _WORTH_MERGING * len(rows) and values.min() < values.max():
+            places, first = number_groups([places, np.searchsorted(np.unique(values), values)], len(rows))
+    if len(first) > _WORTH_MERGING * len(rows):
         return unmerged
     counts = np.bincount(places).astype(float)
     response = Response(np.bincount(places, rows.response.y) / counts, rows.response.extra[first])
