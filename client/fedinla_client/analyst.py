@@ -7,8 +7,9 @@ from typing import TypeVar
 
 from fedinla.errors import FedinlaError
 from fedinla.wire import limits
-from fedinla.wire.failures import ENDED, UnavailableError, from_failure
+from fedinla.wire.failures import UnavailableError, from_failure
 from fedinla.wire.methods import check_method
+from fedinla.wire.states import ENDED
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_client.link import CALL_SECONDS, Backoff, Link
 from fedinla_client.member import Member
@@ -84,10 +85,6 @@ class Analyst:
                 if (tries := tries + 1) == _TRIES:
                     raise
             time.sleep(backoff.next())
-
-
-def state_name(status: pb.Status) -> str:
-    return pb.State.Name(status.state).removeprefix("STATE_").lower()
 
 
 def waits_in_words(status: pb.Status) -> list[str]:

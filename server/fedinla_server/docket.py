@@ -7,7 +7,7 @@ from fedinla.errors import InputError
 from fedinla.wire import limits
 from fedinla.wire.certificates import Identity
 from fedinla.wire.daemons import log
-from fedinla.wire.failures import ENDED
+from fedinla.wire.states import ENDED
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_server.admission import admit
 from fedinla_server.run import Run, Surroundings

@@ -10,6 +10,7 @@ from prometheus_client.registry import Collector
 from fedinla.errors import InputError
 from fedinla.wire.addresses import Address
 from fedinla.wire.daemons import log
+from fedinla.wire.states import state_name
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_server.docket import Docket
 
@@ -21,8 +22,8 @@ class _DocketCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         docket, counts = self._docket, self._docket.store.counts_by_state()
         studies = GaugeMetricFamily("fedinla_studies", "Studies in the store.", labels=["state"])
-        for name, state in pb.State.items()[1:]:
-            studies.add_metric([name.removeprefix("STATE_").lower()], counts.get(state, 0))
+        for state in pb.State.values()[1:]:
+            studies.add_metric([state_name(state)], counts.get(state, 0))
         yield studies
         paused = sum(bool(run.trouble) for run in docket.runs().values())
         yield GaugeMetricFamily("fedinla_studies_paused", "Studies that wait for room on the disk.", paused)

@@ -30,7 +30,8 @@ def main() -> None:
     reuse_freed_memory()
     loopback = Address("127.0.0.1", 0)
     home = Home.create(Path(order["home"]), loopback)
-    with serving(home, loopback, Settings(), fit) as coordinator:
+    # No site is away or awaits a steward, so the slowest one's verdict is worth waiting for.
+    with serving(home, loopback, Settings(grace=timedelta(seconds=30)), fit) as coordinator:
         home = replace(home, advertise=replace(loopback, port=coordinator.port))
         invitations = {
             name: home.invite(name, Role(role), timedelta(hours=1)) for name, role in order["members"].items()

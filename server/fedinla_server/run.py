@@ -13,6 +13,7 @@ from fedinla.sites import Sites, Traffic
 from fedinla.wire.daemons import log
 from fedinla.wire.failures import to_failure
 from fedinla.wire.limits import RESULT_BYTES, check_limit
+from fedinla.wire.states import state_name
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_server.home import Home
 from fedinla_server.presence import Presence
@@ -45,7 +46,9 @@ class Surroundings:
 class Run:
     def __init__(self, proposal: pb.Proposal, surroundings: Surroundings) -> None:
         self.proposal = proposal
-        self.exchange = Exchange(proposal.sites, not proposal.unmasked, surroundings.home.folder)
+        self.exchange = Exchange(
+            proposal.sites, not proposal.unmasked, surroundings.home.folder, surroundings.settings.grace
+        )
         self.progress: list[str] = []
         self.trouble = ""
         self.over = threading.Event()
@@ -65,7 +68,7 @@ class Run:
     def end(self, state: "pb.State.ValueType", failure: pb.Failure, result: bytes = b"") -> None:
         self._around.store.end(self.proposal.id, state, self.traffic.rounds, failure, result)
         if not self.over.is_set():
-            log("study ended", study=self.proposal.id, state=pb.State.Name(state), cause=failure.message)
+            log("study ended", study=self.proposal.id, state=state_name(state), cause=failure.message)
         self.suspend()
         self._around.presence.ring(self.proposal.sites)
 

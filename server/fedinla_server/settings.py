@@ -16,12 +16,15 @@ class Settings:
     away_deadline:     the site is not connected.
     answer_deadline:   the site does not answer one round, connected or not.
     approval_deadline: the site does not accept the study.
+
+    After one site has stopped a study, the others get `grace` to do so too, so that the analyst hears of all at once.
     """
 
     away_deadline: timedelta = timedelta(days=3)
     answer_deadline: timedelta = timedelta(days=4)
     approval_deadline: timedelta = timedelta(days=30)
     certificate_lifetime: timedelta = timedelta(days=365)
+    grace: timedelta = timedelta(seconds=2)
 
 
 def parse_duration(text: str) -> timedelta:

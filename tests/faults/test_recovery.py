@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 from fedinla.errors import FedinlaError, InputError
+from fedinla.wire.v1 import federation_pb2 as pb
 from tests.federation.consortium import FILES, QUICK, assert_same_posterior
 from tests.federation.processes import Command, run, until
 
@@ -88,8 +89,9 @@ def test_a_site_is_killed(deployment, undisturbed, assert_undisturbed):
 @pytest.mark.parametrize(("direction", "unmasked"), [("up", False), ("down", False), ("up", True)])
 def test_connections_are_cut_in_mid_message(deployment, undisturbed, direction, unmasked):
     proxy = deployment.proxies["UK"]
+    connections = proxy.connections
     proxy.cut_after(4001, direction)
-    study, connections = deployment.submit(unmasked=unmasked), proxy.connections
+    study = deployment.submit(unmasked=unmasked)
     assert proxy.sprung.wait(60)
     proxy.cut_after(8001, direction)
     assert_same_posterior(deployment.result(study), undisturbed[0])
@@ -123,6 +125,22 @@ def test_a_full_disk_pauses_the_study_and_leaves_the_store_whole(deployment, ass
     assert_undisturbed(study)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="sets another process's limit on file size")
+def test_a_full_disk_at_a_site_stops_the_study_by_name_and_leaves_the_log_whole(deployment, assert_undisturbed):
+    study, pid, home = deployment.submit_and_hold("UK"), deployment.sites["UK"].pid, deployment.folder / "UK"
+    roomy = resource.prlimit(pid, resource.RLIMIT_FSIZE)
+    resource.prlimit(pid, resource.RLIMIT_FSIZE, ((home / "audit.jsonl").stat().st_size + 50, roomy[1]))
+    try:
+        deployment.proxies["UK"].release()
+        with pytest.raises(FedinlaError, match=r"^Site 'UK': The site cannot write its audit log \(File") as caught:
+            deployment.result(study)
+    finally:
+        resource.prlimit(pid, resource.RLIMIT_FSIZE, roomy)
+    assert str(home) not in str(caught.value)
+    assert_undisturbed(deployment.submit())
+    assert "intact" in run("fedinla", "site", "audit", "--home", home).stdout
+
+
 def test_a_site_that_returns_with_other_rows_stops_the_study(deployment):
     study = deployment.submit_and_hold("UK")
     deployment.sites["UK"].kill()
@@ -134,20 +152,32 @@ def test_a_site_that_returns_with_other_rows_stops_the_study(deployment):
     deployment.sites["UK"].kill()
 
 
-def test_deadlines_fail_a_study_by_name_and_metrics_count_it(deployment):
+def test_deadlines_fail_a_study_by_name(deployment):
     deployment.coordinator.kill()
-    deployment.start_coordinator("--away-deadline", "1s", "--answer-deadline", "2s", "--metrics", "127.0.0.1:0")
+    deployment.start_coordinator("--away-deadline", "0.5s", "--answer-deadline", "0.7s")
     deployment.coordinator.await_event("site connected", count=3)
-    stalled = deployment.submit_and_hold("UK")
-    deployment.join("absent")
-    with pytest.raises(FedinlaError, match=r"^Site 'absent' has stayed away for 1 second\. No site"):
-        deployment.result(deployment.submit(QUICK, ["France", "absent"]))
-    with pytest.raises(FedinlaError, match=r"^Site 'UK' has not answered in 2 seconds\. No site"):
-        deployment.result(stalled)
+    try:
+        with deployment.join("mute").connect() as link:
+            agendas = link.participation.Attend(pb.Offer())
+            next(agendas)
+            stalled = deployment.submit(QUICK, ["mute"])
+            link.participation.Report(pb.Position(id=stalled, stance=pb.Position.STANCE_ACCEPTED))
+            with pytest.raises(FedinlaError, match=r"^Site 'mute' has not answered in 0\.7 seconds\. No site"):
+                deployment.result(stalled)
+        with pytest.raises(FedinlaError, match=r"^Site 'mute' has stayed away for 0\.5 seconds\. No site"):
+            deployment.result(deployment.submit(QUICK, ["France", "mute"]))
+    finally:
+        deployment.coordinator.kill()
+
+
+def test_metrics_count_studies_sites_and_rounds(deployment):
+    deployment.coordinator.kill()
+    deployment.start_coordinator("--metrics", "127.0.0.1:0")
     address = deployment.coordinator.await_event("serving metrics")["bind"]
+    rounds = deployment.result(deployment.submit(QUICK)).summary["rounds"]
     with build_opener(ProxyHandler({})).open(f"http://{address}/metrics") as page:
         metrics = dict(line.split() for line in page.read().decode().splitlines() if line.startswith("fedinla"))
-    assert float(metrics['fedinla_studies{state="failed"}']) >= 2
+    finished = sum(status.state == pb.STATE_FINISHED for status in deployment.analyst.statuses())
+    assert float(metrics['fedinla_studies{state="finished"}']) == finished
     assert float(metrics["fedinla_sites_connected"]) == 3
-    assert float(metrics["fedinla_rounds_total"]) == deployment.analyst.status(stalled).rounds > 0
-    deployment.coordinator.kill()
+    assert float(metrics["fedinla_rounds_total"]) == rounds

@@ -36,14 +36,14 @@ QUICK = Study.from_keys({"formula": "deaths ~ uvb + offset(log(expected))", "fam
 
 
 class Consortium(ExitStack):
-    def __init__(self, folder, **settings):
+    def __init__(self, folder, grace=timedelta(seconds=PATIENCE), **settings):
         super().__init__()
         self.folder = folder
         self.members = {}
         self._borrowers, self._daemons = {}, {}
         home = Home.create(folder / "hub", LOOPBACK)
         self.callback(home.database.close)
-        self.coordinator = self.enter_context(serving(home, LOOPBACK, Settings(**settings), self._fit))
+        self.coordinator = self.enter_context(serving(home, LOOPBACK, Settings(grace=grace, **settings), self._fit))
         self.home = replace(home, advertise=replace(LOOPBACK, port=self.coordinator.port))
         self.analyst = Analyst(self.join("ada", Role.ANALYST))
 

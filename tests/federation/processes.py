@@ -5,6 +5,7 @@ import json
 import multiprocessing
 import os
 import random
+import signal
 import socket
 import sys
 import tempfile
@@ -108,6 +109,9 @@ def free_port():
 
 def _become(words, cwd, env, out, err):
     multiprocessing.current_process().daemon = False  # `rehearse` has children of its own.
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job inherits it ignored.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN if words[0] == "nohup" else signal.SIG_DFL)
+    words = words[words[0] == "nohup" :]
     os.chdir(cwd)
     os.environ.update(env)
     for descriptor, path in ((1, out), (2, err)):

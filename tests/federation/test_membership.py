@@ -7,7 +7,6 @@ from datetime import timedelta
 
 import grpc
 import pytest
-from cryptography import x509
 
 from fedinla.errors import InputError, RefusalError
 from fedinla.wire import limits
@@ -21,7 +20,7 @@ from fedinla_client.link import Link
 from fedinla_client.member import Member
 from fedinla_server.authority import Authority
 from fedinla_server.gatekeeper import ROLES
-from tests.federation.consortium import FILES, Consortium
+from tests.federation.consortium import FILES
 from tests.federation.processes import until
 from tests.federation.proxy import Proxy
 
@@ -112,11 +111,10 @@ def test_members_see_only_their_own_studies(consortium):
         client.cancel(study)
 
 
-def test_one_site_cannot_answer_as_another(consortium, monkeypatch):
+def test_one_site_cannot_answer_as_another(impatient):
     """No message has a sender's name. All that a site can do is answer twice, which leaves the other awaited."""
-    monkeypatch.setattr("fedinla_server.rounds.exchange._GRACE_SECONDS", 0)
-    north, _, outsider = (consortium.join(name) for name in ("north", "south", "outsider"))
-    study = consortium.submit(sites=["north", "south"], unmasked=True)
+    north, _, outsider = (impatient.join(name) for name in ("north", "south", "outsider"))
+    study = impatient.submit(sites=["north", "south"], unmasked=True)
     accept = pb.Position(id=study, stance=pb.Position.STANCE_ACCEPTED)
     with outsider.connect() as link:
         with pytest.raises(InputError, match="has no study"), link.calling():
@@ -126,10 +124,10 @@ def test_one_site_cannot_answer_as_another(consortium, monkeypatch):
     with north.connect() as link:
         link.participation.Report(accept)
         link.participation.Report(accept, metadata=[("site", "south"), ("x509_common_name", "south")])
-        assert until(lambda: list(consortium.analyst.status(study).waiting)) == ["south"]
+        assert until(lambda: list(impatient.analyst.status(study).waiting)) == ["south"]
         blame = pb.Failure(message="Site 'south' refuses.")
         link.participation.Report(pb.Position(id=study, stance=pb.Position.STANCE_FAILED, failure=blame))
-    assert consortium.ended(study).failure.message.startswith("Site 'north': ")
+    assert impatient.ended(study).failure.message.startswith("Site 'north': ")
 
 
 def test_keys_are_private_and_a_member_s_never_reaches_the_coordinator(consortium):
@@ -184,17 +182,18 @@ def test_a_new_invitation_voids_the_old_and_needs_a_revocation_once_joined(conso
         Analyst(first).statuses()
 
 
-def test_a_served_site_renews_before_expiry_and_keeps_its_key(tmp_path):
-    with Consortium(tmp_path, certificate_lifetime=timedelta(seconds=4)) as consortium:
-        first = consortium.serve({"UK": FILES["UK"]}).members["UK"]
-
-        def expiry():
-            return x509.load_pem_x509_certificate((first.home / "member.pem").read_bytes()).not_valid_after_utc
-
-        until(lambda: expiry() > first.certificate.not_valid_after_utc)
-        assert Member.load(first.home).identity == first.identity
-        assert consortium.home.members.all()["UK"].expires >= expiry().timestamp()
-        assert consortium.result(consortium.submit()).fixed.names == ("Intercept", "uvb")
+def test_a_served_site_renews_halfway_and_keeps_its_key(consortium):
+    first = consortium.join("UK")
+    assert first.certificate.not_valid_after_utc.timestamp() - first.renew_at == pytest.approx(182.5 * 86400, abs=600)
+    with consortium.home.database.transaction() as sql:
+        sql.execute("UPDATE members SET expires = ? WHERE name = 'UK'", (time.time() + 3600,))
+    consortium.members["UK"] = replace(first, renew_at=time.time() + 0.5)
+    consortium.serve({"UK": FILES["UK"]})
+    until(lambda: Member.load(first.home).certificate != first.certificate)
+    renewed = Member.load(first.home)
+    assert renewed.identity == first.identity
+    assert consortium.home.members.all()["UK"].expires == renewed.certificate.not_valid_after_utc.timestamp()
+    assert consortium.result(consortium.submit(sites=["UK"])).fixed.names == ("Intercept", "uvb")
 
 
 def test_an_idle_stream_carries_pings_and_is_not_dropped_for_them(consortium):

@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -19,9 +20,9 @@ from tests.federation.processes import Command, run, until
 ON_LINUX = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
 
-def rehearse(folder, *files, study=demo.STUDY):
+def rehearse(folder, *files, study=demo.STUDY, under=()):
     (folder / "scratch").mkdir(exist_ok=True)
-    words = "fedinla", "rehearse", study, *files, "--out", folder / "out", "--no-report"
+    words = *under, "fedinla", "rehearse", study, *files, "--out", folder / "out", "--no-report"
     return Command(*words, env={"TMPDIR": str(folder / "scratch")})
 
 
@@ -81,10 +82,27 @@ def test_an_empty_policy_means_the_defaults_and_a_refusal_names_site_and_rules(t
     assert not (tmp_path / "out").exists()
 
 
-def test_bad_rows_are_shown_as_fit_shows_them(tmp_path):
-    (tmp_path / "north.csv").write_text("region,deaths,expected,uvb\n1,3,2.5,1\n1,4,n.a.?,2\n2,5,3.5,3\n")
-    error = rehearse(tmp_path, FILES["UK"], tmp_path / "north.csv").wait(2).stderr
-    assert all(word in error for word in ("north", "expected", "n.a.?"))
+def test_beside_a_refusal_bad_rows_are_shown_under_their_site_and_the_refusal_s_counts_are_not(tmp_path):
+    (tmp_path / "policy.toml").touch()
+    (tmp_path / "Alba.csv").write_text("region,deaths,expected,uvb\n1,3,2.5,1\n1,4,n.a.?,2\n2,5,3.5,3\n")
+    files = tmp_path / "Alba.csv", FILES["UK"], FILES["UK"].with_name("Luxembourg.csv")
+    error = rehearse(tmp_path, *files, "--policy", tmp_path / "policy.toml").wait(2).stderr
+    assert "At site 'Alba': Line 3 has 'n.a.?'" in error
+    (refusal,) = (line for line in error.splitlines() if "Luxembourg" in line)
+    assert "min_rows" in refusal
+    assert "needs 10" not in error
+
+
+def test_rows_outside_a_mesh_are_counted_for_each_site(tmp_path):
+    mesh = "mesh = { box = [0, 0, 1, 1], max_edge = 0.5 }"
+    (tmp_path / "map.toml").write_text(
+        f'formula = "y ~ 1"\nfamily = "gaussian"\n[effects.f]\nmodel = "matern"\ncoordinates = ["a", "b"]\n{mesh}'
+    )
+    for name, outside in (("north", 2), ("south", 3)):
+        (tmp_path / f"{name}.csv").write_text("y,a,b\n1,0.5,0.5\n" + "2,90,90\n" * outside)
+    error = rehearse(tmp_path, tmp_path / "north.csv", tmp_path / "south.csv", study=tmp_path / "map.toml").wait(2)
+    assert "At site 'north': This concerns 2 of the rows" in error.stderr
+    assert "At site 'south': This concerns 3 of the rows" in error.stderr
     assert list((tmp_path / "scratch").iterdir()) == []
 
 
@@ -106,6 +124,27 @@ def test_no_process_is_left_behind(stuck, tmp_path, number):
     else:
         assert not any(map(is_running, started))
         assert list((tmp_path / "scratch").iterdir()) == []
+
+
+@ON_LINUX
+def test_more_ctrl_c_does_not_interrupt_the_cleaning_up(stuck, tmp_path):
+    command, started = stuck
+    while any((tmp_path / "scratch").iterdir()) and command.alive:
+        with suppress(ProcessLookupError):
+            os.kill(command.pid, signal.SIGINT)
+        time.sleep(0.001)
+    assert list((tmp_path / "scratch").iterdir()) == []
+    assert not any(map(is_running, started))
+
+
+@ON_LINUX
+def test_under_nohup_a_hang_up_ends_nothing(tmp_path):
+    command = rehearse(tmp_path, FILES["UK"], under=["nohup"])
+    until(lambda: "over mutual TLS" in command.stderr)
+    for pid in (command.pid, *children(command.pid)[1:]):  # The coordinator has left the terminal's session.
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGHUP)
+    assert "uvb" in command.wait().stdout
 
 
 @ON_LINUX

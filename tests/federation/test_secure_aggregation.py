@@ -12,7 +12,7 @@ from scipy.stats import chisquare
 from fedinla.errors import FitError, RefusalError
 from fedinla.sites import Request, Summary
 from fedinla.study import Study
-from fedinla.wire.certificates import Role, site_of
+from fedinla.wire.certificates import Role
 from fedinla.wire.masking import MaskedSum, Masker
 from fedinla_client.audit import AuditLog
 from fedinla_client.audit.events import Answered
@@ -126,7 +126,6 @@ def test_a_value_that_cannot_be_held_stops_the_study_and_never_wraps(consortium,
 
 def test_a_shrunken_roster_gets_no_answer(counting, received, monkeypatch):
     tamper(monkeypatch, lambda attempt: attempt.roster.pop("UK"))
-    monkeypatch.setattr("fedinla_server.rounds.exchange._GRACE_SECONDS", 30)
     with counting.serve().borrowed_sites() as sites, pytest.raises(RefusalError, match="exactly the sites"):
         sites.ask(COUNTS)
     assert not received
@@ -151,9 +150,7 @@ def test_a_substituted_key_gets_no_answer(counting, received, monkeypatch, forge
             (study,) = counting.coordinator.docket.runs().values()
             certificate = authority.certify_client("UK", Role.SITE, key.public_key(), timedelta(hours=1))
             binding = terms_of(study.proposal).digest.encode()
-            attempt.roster["UK"] = Masker(
-                binding, "UK", [*FILES], certificate, key, authority.certificate, site_of
-            ).offer
+            attempt.roster["UK"] = Masker(binding, "UK", [*FILES], certificate, key, authority.certificate).offer
 
     tamper(monkeypatch, substitute)
     with counting.borrowed_sites() as sites, pytest.raises(RefusalError, match=complaint):
@@ -177,7 +174,7 @@ def test_a_repeated_round_with_other_last_bits_gets_other_masks(consortium, rece
 
 def test_a_site_s_default_policy_refuses_to_go_unmasked(consortium, received):
     study = consortium.serve(policy=Policy(approval="automatic")).submit(unmasked=True)
-    with pytest.raises(RefusalError, match=r"(?s)'France'.*require_secure_aggregation.*'Italy'.*'UK'"):
+    with pytest.raises(RefusalError, match=r"'France'.*require_secure_aggregation.*'Italy'.*'UK'"):
         consortium.result(study)
     assert not received
 

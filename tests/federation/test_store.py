@@ -1,6 +1,5 @@
-"""Replay, and the stored formats."""
+"""The coordinator's store: replay, a full disk and its format."""
 
-import json
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -8,12 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fedinla.errors import InputError, RefusalError
+from fedinla.errors import InputError
 from fedinla.sites import Request, Summary
 from fedinla.wire.v1 import federation_pb2 as pb
-from fedinla_client.member import Member
-from fedinla_client.site.folder import StudyFolder
-from fedinla_server.home import Home
 from fedinla_server.rounds.remote_sites import RemoteSites
 from fedinla_server.store.database import Database, StorageError
 from fedinla_server.store.members import Members
@@ -97,37 +93,3 @@ def test_a_newer_or_damaged_store_is_refused(database, tmp_path):
     for name in ("noise", "missing"):
         with pytest.raises(InputError, match="backup"):
             Database(tmp_path / name)
-
-
-def test_a_site_s_version_1_records_still_read_and_newer_ones_are_refused(tmp_path):
-    records = {
-        "proposal": {"digest": "d", "description": "In plain words.", "salt": "00ff"},
-        "decision": {"digest": "d", "approved": True},
-        "data": {"tag": "01"},
-        "failure": {"kind": 2, "message": "Refused.", "detail": "Row 3."},
-    }
-    (place := tmp_path / "studies" / STUDY).mkdir(parents=True)
-    for name, record in records.items():
-        (place / f"{name}.json").write_text(json.dumps({"format": 1, **record}))
-    folder = StudyFolder(tmp_path, STUDY)
-    assert (folder.is_approved, folder.salt, folder.freeze(b"\1"), folder.freeze(b"\2")) == (
-        True,
-        b"\0\xff",
-        True,
-        False,
-    )
-    assert [(type(error), str(error)) for error in folder.failures()] == [(RefusalError, "Refused. Row 3.")]
-    (place / "proposal.json").write_text('{"format": 2}')
-    with pytest.raises(InputError, match="newer fedinla"):
-        folder.propose("d", "")
-
-
-def test_version_1_homes_still_open_and_newer_ones_are_refused(consortium):
-    hub, ada = consortium.home.folder, consortium.members["ada"].home
-    (hub / "coordinator.json").write_text('{"format": 1, "advertise": "hub:7443", "hosts": ["hub", "::1"]}')
-    (ada / "member.json").write_text('{"format": 1, "address": "hub:7443", "ticket": "00", "renew_at": 1.5}')
-    assert (Home.open(hub).hosts, str(Member.load(ada).address)) == (("hub", "::1"), "hub:7443")
-    for record, load in ((hub / "coordinator.json", Home.open), (ada / "member.json", Member.load)):
-        record.write_text('{"format": 2}')
-        with pytest.raises(InputError, match="newer fedinla"):
-            load(record.parent)

@@ -17,6 +17,7 @@ from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_client.analyst import propose
 from fedinla_client.policy import Policy
 from fedinla_client.site.folder import StudyFolder
+from fedinla_server.rounds.causes import joint_failure
 from fedinla_server.rounds.exchange import Exchange
 from fedinla_server.store.studies import Studies
 from tests.federation.consortium import FILES, MIXED, QUICK, Consortium, answer_with, assert_same_posterior, fit_locally
@@ -26,9 +27,9 @@ BY_HAND = Policy.unrestricted().model_copy(update={"approval": "manual"})
 ONE = Request("one", expects={"one": (1,)})
 
 
-@pytest.fixture(autouse=True)
-def short_grace(monkeypatch):
-    monkeypatch.setattr("fedinla_server.rounds.exchange._GRACE_SECONDS", 0.1)
+@pytest.fixture
+def consortium(impatient):
+    return impatient
 
 
 def test_several_studies_and_every_method_run_at_once(consortium):
@@ -157,6 +158,41 @@ def test_a_bad_row_reaches_the_analyst_as_a_cause_without_its_value(consortium, 
     assert "Jane" not in str(caught.value)
     assert str(tmp_path) not in str(caught.value)
     assert "Jane" in StudyFolder(consortium.members["north"].home, study).failures()[0].detail
+
+
+def test_a_cause_that_cannot_be_logged_stays_at_the_site(consortium, monkeypatch):
+    def answer(site, request):
+        log = consortium.members[site].home / "audit.jsonl"
+        log.unlink()
+        log.mkdir()
+        raise InputError("Something about the rows.")
+
+    answer_with(monkeypatch, answer)
+    with pytest.raises(FedinlaError, match=r"^Site 'UK': The site cannot write its audit log"):
+        consortium.result(consortium.serve({"UK": FILES["UK"]}).submit())
+
+
+def test_a_result_that_a_site_cannot_write_is_written_once_it_can(consortium, caplog):
+    results = consortium.join("UK").home / "results"
+    results.touch()
+    study = consortium.serve({"UK": FILES["UK"]}).submit(MIXED)
+    result = consortium.result(study)
+    until(lambda: "study step failed" in caplog.messages)
+    results.unlink()
+    until((results / study).exists)
+    assert_same_posterior(read_result(results / study), result, sds=0)
+    assert read_private(results / study / "sites" / "UK").effects
+
+
+def test_sites_with_one_cause_share_a_line_and_none_can_blame_another():
+    failures = {site: RefusalError(f"Site '{site}' refuses: min_rows.") for site in "abcdefghijkl"}
+    failures["z"] = InputError("Site 'a' is at fault.\nSite 'b' too.")
+    error = joint_failure(failures)
+    shared, last = error.message.splitlines()
+    assert type(error) is RefusalError
+    assert shared.startswith("Site 'a' refuses: min_rows. The same goes for 'b', 'c',")
+    assert shared.endswith("'l'.")
+    assert last == "Site 'z': Site 'a' is at fault. Site 'b' too."
 
 
 def test_an_unforeseen_error_at_a_site_leaves_only_its_kind(consortium, monkeypatch):

@@ -212,7 +212,7 @@ def test_pieces_may_interleave_and_be_sent_again():
     values = rng.integers(-99, 99, (3, 20_000)).astype(float)
     request = request_for(values)
     payloads, total, sent = payloads_of(request, values), MaskedSum(request, SITES), dict.fromkeys(SITES, 0)
-    assert total.size == MaskedSum.size_of(request) == len(payloads["north"])
+    assert total.size == len(payloads["north"])
     while total.waiting:
         site = SITES[rng.integers(3)]
         start = int(rng.integers(sent[site] + 1)) if rng.random() < 0.2 else sent[site]

@@ -6,12 +6,13 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from fedinla.errors import RefusalError
 from fedinla.sites import Request
-from fedinla.wire.masking import MaskedSum, fingerprint
+from fedinla.wire.certificates import Role, identity
+from fedinla.wire.masking import MaskedSum
 from tests.privacy.members import Consortium, roster_of
 
 CONSORTIUM = Consortium(["north", "south", "west"])
 ROSTER = roster_of(CONSORTIUM.maskers())
-PINS = {site: fingerprint(certificate) for site, (certificate, _) in CONSORTIUM.members.items()}
+PINS = {site: identity(certificate).fingerprint for site, (certificate, _) in CONSORTIUM.members.items()}
 REQUEST = Request("test", expects={"x": (2,)})
 
 
@@ -44,9 +45,10 @@ def test_a_shrunken_or_padded_roster_is_refused(roster):
         north_answers(roster)
 
 
-def test_one_member_cannot_stand_in_for_another():
+@pytest.mark.parametrize("member", [CONSORTIUM.members["west"], CONSORTIUM.enrol("south", Role.INVITEE)])
+def test_neither_another_site_nor_an_invitation_can_stand_in_for_a_site(member):
     with pytest.raises(RefusalError, match="another member's certificate"):
-        north_answers(ROSTER | {"south": CONSORTIUM.masker("south", member=CONSORTIUM.members["west"]).offer})
+        north_answers(ROSTER | {"south": CONSORTIUM.masker("south", member=member).offer})
 
 
 def test_a_certificate_from_another_authority_is_refused():
@@ -56,7 +58,7 @@ def test_a_certificate_from_another_authority_is_refused():
 
 def test_only_pins_stop_an_authority_that_issues_a_second_certificate():
     forged = ROSTER | {"south": CONSORTIUM.masker("south", member=CONSORTIUM.enrol("south")).offer}
-    assert len(north_answers(forged)) == len(north_answers(ROSTER, PINS)) == MaskedSum.size_of(REQUEST)
+    assert len(north_answers(forged)) == len(north_answers(ROSTER, PINS)) == MaskedSum(REQUEST, []).size
     with pytest.raises(RefusalError, match="fingerprint of 'south'"):
         north_answers(forged, PINS)
 

@@ -84,8 +84,8 @@ def status(
     as_json: JsonFlag = False,
 ) -> None:
     """Say how your studies stand, whom they wait for and why."""
-    from fedinla.wire.failures import ENDED
     from fedinla.wire.limits import printable
+    from fedinla.wire.states import ENDED
     from fedinla.wire.tables import aligned
     from fedinla_client.analyst import Analyst, waits_in_words
 
@@ -158,11 +158,11 @@ def _deliver(analyst: "Analyst", latest: "pb.Status", out: Path, no_report: bool
 
 
 def _facts(latest: "pb.Status") -> dict[str, Any]:
-    from fedinla_client.analyst import state_name
+    from fedinla.wire.states import state_name
 
     return {
         "id": latest.id,
-        "state": state_name(latest),
+        "state": state_name(latest.state),
         "submitted": datetime.fromtimestamp(latest.submitted, UTC).isoformat(),
         "method": latest.method,
         "data": latest.data,

@@ -3,12 +3,15 @@
 import signal
 import sys
 import tempfile
+import time
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from fedinla_client.cli import console
+
+_CLEAN_UP_SECONDS = 10.0
 
 
 def register(app: typer.Typer) -> None:
@@ -33,8 +36,7 @@ def rehearse(
     from fedinla_client.rehearsal.coordinator import CoordinatorProcess
 
     check_method(method)
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, lambda number, _: sys.exit(128 + number))  # Unwinds, and so cleans up.
+    _unwind_on_signals()
     with tempfile.TemporaryDirectory(prefix="fedinla-") as scratch, CoordinatorProcess() as coordinator:
         from fedinla.results import check_destination
         from fedinla.study import Study
@@ -58,3 +60,18 @@ def demo(
 
     console.progress_printer(quiet)("Melanoma deaths in nine countries (Langford, Bentham and McDonald 1998)")
     rehearse(example.STUDY, example.site_files(), out, no_report=no_report, as_json=as_json, quiet=quiet)
+
+
+def _unwind_on_signals() -> None:
+    """A signal ends the command by unwinding, which cleans up. Those that follow it must not interrupt that."""
+    deaf_until = 0.0
+
+    def unwind(number: int, _: object) -> None:
+        nonlocal deaf_until
+        if time.monotonic() >= deaf_until:
+            deaf_until = time.monotonic() + _CLEAN_UP_SECONDS
+            sys.exit(128 + number)
+
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
+            signal.signal(number, unwind)

@@ -21,6 +21,7 @@ from fedinla_client.site.private import kept
 
 ANALYST = "rehearsal/analyst"  # No file has a slash in its stem, so no site has this name.
 DATA = "rehearsal"
+_DETAILS_SHOWN = 8
 
 
 def rehearsal_policy(path: Path | None) -> Policy:
@@ -66,13 +67,17 @@ def rehearse(
                 )
     try:
         check_finished(status)
-    except RefusalError as error:
-        # Shown as the analyst would see it, without the site's counts.
-        advice = "`fedinla check STUDY FILE --policy FILE` shows what a site's steward sees."
-        raise RefusalError(error.message, advice if policy != Policy.unrestricted() else "") from None
     except FedinlaError as error:
-        # One person holds every file, so the lines at fault may be shown, as `fit` shows them.
-        details = [failure.detail for folder in folders.values() for failure in folder.failures() if failure.detail]
-        raise type(error)(error.message, "\n".join(details[:5])) from None
+        raise _explained(error, folders, policy) from None
     private = {name: own for name, folder in folders.items() for own in kept(name, folder).values()}
     return result_from_bytes(analyst.result(proposal.id)), private
+
+
+def _explained(error: FedinlaError, folders: Mapping[str, StudyFolder], policy: Policy) -> FedinlaError:
+    """One person holds every file, so bad rows are shown as `fit` shows them. A refusal keeps its counts to itself."""
+    failures = [(name, failure) for name, folder in folders.items() for failure in folder.failures()]
+    faults = [(name, failure.detail) for name, failure in failures if not isinstance(failure, RefusalError)]
+    notes = [f"At site '{name}': {detail}" for name, detail in faults if detail][:_DETAILS_SHOWN]
+    if len(faults) < len(failures) and policy != Policy.unrestricted():
+        notes.append("`fedinla check STUDY FILE --policy FILE` shows what a site's steward sees.")
+    return type(error)("\n".join([error.message, *notes]))

@@ -69,9 +69,9 @@ class SiteProcesses:
 
 
 def _be_site(invitation: str, home: Path, offering: Offering, threads: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, signal.SIG_DFL)
+    for number in (signal.SIGINT, signal.SIGHUP):  # A terminal sends these to the command too, which decides.
+        signal.signal(number, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     log_to_stderr(logging.ERROR)
     # The variables are for libraries that load later, such as CHOLMOD's BLAS.

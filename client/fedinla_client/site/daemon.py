@@ -10,8 +10,8 @@ from fedinla.errors import FedinlaError, InputError
 from fedinla.wire import limits
 from fedinla.wire.certificates import Role
 from fedinla.wire.daemons import log
-from fedinla.wire.failures import ENDED
 from fedinla.wire.files import sole_server
+from fedinla.wire.states import ENDED
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_client.link import Backoff, Link
 from fedinla_client.member import Member

@@ -14,8 +14,9 @@ from fedinla.errors import FedinlaError, RefusalError
 from fedinla.report import write_with_report
 from fedinla.results import result_from_bytes, write_result
 from fedinla.wire.daemons import log
-from fedinla.wire.failures import ENDED, NotAMemberError, UnavailableError, to_failure
+from fedinla.wire.failures import NotAMemberError, UnavailableError, to_failure
 from fedinla.wire.limits import printable
+from fedinla.wire.states import ENDED, state_name
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_client.audit import AuditLog
 from fedinla_client.audit.events import Stopped
@@ -117,14 +118,17 @@ class Errand:
             # The text of an unforeseen error may quote a row, so only its kind leaves.
             kind = error.strerror if isinstance(error, OSError) and error.strerror else type(error).__name__
             error = FedinlaError(f"It failed with '{kind}'. The site's own log has the details.")
+        try:
+            AuditLog(self._member.home / AUDIT_LOG).append(self._folder.id, Stopped(message=error.message))
+        except FedinlaError as unlogged:
+            error = unlogged  # A cause depends on the rows, so it leaves only if the log has it.
         self._failures, self._local, self._answerer = [error], None, None
         with suppress(FedinlaError):  # The cause may be that nothing can be written.
             self._folder.fail(error)
-            AuditLog(self._member.home / AUDIT_LOG).append(self._folder.id, Stopped(message=error.message))
 
     def _close(self, item: pb.Agenda.Item, link: Link) -> None:
         self._local = self._answerer = None
-        state, folder = pb.State.Name(item.state).removeprefix("STATE_").lower(), self._folder
+        state, folder = state_name(item.state), self._folder
         destination = self._offering.results / folder.id
         if item.state == pb.STATE_FINISHED and folder.is_approved and not destination.exists():
             self._write_result(link, destination)

@@ -9,7 +9,6 @@ import numpy as np
 from fedinla.errors import FitError, RefusalError
 from fedinla.sites import Request, Summary
 from fedinla.wire import codec, limits
-from fedinla.wire.certificates import site_of
 from fedinla.wire.masking import Masker, MaskSpentError
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_client.link import Link
@@ -81,7 +80,7 @@ class Answerer:
     def _new_masker(self) -> Masker:
         terms, me = self._local.terms, self._member
         binding, name = terms.digest.encode(), me.identity.name
-        return Masker(binding, name, terms.sites, me.certificate, me.key, me.authority, site_of, self._pins)
+        return Masker(binding, name, terms.sites, me.certificate, me.key, me.authority, self._pins)
 
 
 def _same(one: Request, other: Request) -> bool:

@@ -51,13 +51,6 @@ def identity(certificate: x509.Certificate) -> Identity:
         raise RefusalError("A certificate does not belong to a member of the consortium.") from None
 
 
-def site_of(certificate: x509.Certificate) -> str:
-    holder = identity(certificate)
-    if holder.role != Role.SITE:
-        raise RefusalError(f"The certificate of '{holder.name}' is not a site's.")
-    return holder.name
-
-
 def key_fingerprint(key: PublicKeyTypes) -> str:
     """SHA-256 of the public key, which renewal keeps."""
     encoded = key.public_bytes(serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo)

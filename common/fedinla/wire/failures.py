@@ -6,8 +6,6 @@ from fedinla.errors import FedinlaError, FitError, InputError, RefusalError
 from fedinla.wire.limits import printable
 from fedinla.wire.v1 import federation_pb2 as pb
 
-ENDED = (pb.STATE_FINISHED, pb.STATE_FAILED, pb.STATE_CANCELLED)
-
 
 class NotAMemberError(RefusalError):
     """The caller's certificate or invitation is no longer good for anything."""

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import timedelta
 from pathlib import Path
 from queue import SimpleQueue
 
@@ -13,6 +14,7 @@ from fedinla.sites import Request, Summary
 from fedinla.wire.codec import MalformedError, encode_question
 from fedinla.wire.masking import MaskedSum
 from fedinla.wire.v1 import federation_pb2 as pb
+from fedinla_server.rounds.causes import joint_failure
 from fedinla_server.rounds.plain_sum import NotFiniteError, PlainSum
 from fedinla_server.store.rounds import Round
 
@@ -20,9 +22,6 @@ from fedinla_server.store.rounds import Round
 Patience = Callable[[Collection[str], float], None]
 
 _DEADLINE_CHECK_SECONDS = 0.25
-# After one site fails, the others get this long to fail too, so that the analyst hears of all at once.
-_GRACE_SECONDS = 2.0
-_FAILURES_TOLD = 5
 
 
 class StoppedError(Exception):
@@ -63,10 +62,11 @@ class Seat:
 class Exchange:
     """An answer counts only if it is to the open attempt, from the site's newest stream, and the site's first."""
 
-    def __init__(self, sites: Sequence[str], masked: bool, scratch: Path) -> None:
+    def __init__(self, sites: Sequence[str], masked: bool, scratch: Path, grace: timedelta) -> None:
         self.sites = tuple(sites)
         self.masked = masked
         self._scratch = scratch
+        self._grace = grace.total_seconds()
         self._changed = threading.Condition()
         self._seats: dict[str, Seat] = {}
         self._accepted: set[str] = set()
@@ -176,22 +176,10 @@ class Exchange:
                 patience(awaited(), since)
                 self._changed.wait(_DEADLINE_CHECK_SECONDS)
             if self._failures:
-                self._changed.wait_for(lambda: self._stopped or set(awaited()) <= set(self._failures), _GRACE_SECONDS)
+                self._changed.wait_for(lambda: self._stopped or set(awaited()) <= set(self._failures), self._grace)
             if self._stopped:
                 raise StoppedError
             if self._failures:
-                raise _joint_failure(self._failures)
+                raise joint_failure(self._failures)
         finally:
             self._awaited = tuple
-
-
-def _joint_failure(failures: Mapping[str, FedinlaError]) -> FedinlaError:
-    """Of the first site's class. Names come from certificates, so no site can put the blame on another."""
-    sites = sorted(failures)
-    lines = [
-        message if (message := failures[site].message).startswith(f"Site '{site}'") else f"Site '{site}': {message}"
-        for site in sites[:_FAILURES_TOLD]
-    ]
-    if others := sites[_FAILURES_TOLD:]:
-        lines.append(f"These sites stopped the study too: {', '.join(others)}.")
-    return type(failures[sites[0]])("\n".join(lines))

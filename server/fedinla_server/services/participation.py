@@ -8,7 +8,8 @@ from fedinla.errors import InputError
 from fedinla.wire import limits
 from fedinla.wire.codec import MalformedError, StreamEndedError
 from fedinla.wire.daemons import log
-from fedinla.wire.failures import ENDED, from_failure
+from fedinla.wire.failures import from_failure
+from fedinla.wire.states import ENDED
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla.wire.v1.federation_pb2_grpc import ParticipationServicer
 from fedinla_server.docket import Docket

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import grpc
 
-from fedinla.wire.failures import ENDED, UnavailableError
+from fedinla.wire.failures import UnavailableError
+from fedinla.wire.states import ENDED
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla.wire.v1.federation_pb2_grpc import StudiesServicer
 from fedinla_server.docket import Docket

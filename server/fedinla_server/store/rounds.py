@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from fedinla.sites import Request, Summary
 from fedinla.wire.codec import pack, unpack
-from fedinla.wire.failures import ENDED
+from fedinla.wire.states import ENDED
 from fedinla_server.store.database import Database
 
 

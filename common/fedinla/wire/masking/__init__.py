@@ -6,7 +6,6 @@ over every site is free of masks, and nobody holds anything that could unmask le
 
 from fedinla.wire.masking.digests import request_digest
 from fedinla.wire.masking.masker import Masker, MaskSpentError
-from fedinla.wire.masking.roster import fingerprint
 from fedinla.wire.masking.total import MaskedSum
 
-__all__ = ["MaskSpentError", "MaskedSum", "Masker", "fingerprint", "request_digest"]
+__all__ = ["MaskSpentError", "MaskedSum", "Masker", "request_digest"]

@@ -2,7 +2,7 @@
 
 import io
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 
 import numpy as np
@@ -33,7 +33,6 @@ class Masker:
     the disk. While it lives, it remembers a digest of the values that each mask has covered.
 
     binding: identifies the approved study; the same at every site.
-    site_of: the name in a certificate. Raises `RefusalError` unless the certificate is a site's.
     pins:    the fingerprint of every other site, or of none.
     offer:   the signed public key, for the roster.
     """
@@ -46,12 +45,11 @@ class Masker:
         certificate: x509.Certificate,
         key: ec.EllipticCurvePrivateKey,
         authority: x509.Certificate,
-        site_of: Callable[[x509.Certificate], str],
         pins: Mapping[str, str] = MappingProxyType({}),
     ) -> None:
         if site not in sites or len(set(sites)) != len(sites) or not 2 <= len(sites) <= MAX_SITES:
             raise RefusalError(f"Site '{site}' can mask its answers only as one of 2 to {MAX_SITES} different sites.")
-        self._membership = Membership(binding, site, tuple(sorted(sites)), authority, site_of, dict(pins))
+        self._membership = Membership(binding, site, tuple(sorted(sites)), authority, dict(pins))
         self._key = X25519PrivateKey.generate()
         self.offer = self._membership.offer(self._key.public_key(), certificate, key)
         self._lock = threading.Lock()

@@ -3,8 +3,7 @@
 An offer is the format (1 byte), the key (32), the signature's length (1), the signature, and the certificate in DER.
 """
 
-import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from cryptography import x509
@@ -12,19 +11,14 @@ from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
 from cryptography.hazmat.primitives.hashes import SHA256
-from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
+from cryptography.hazmat.primitives.serialization import Encoding
 
 from fedinla.errors import RefusalError
+from fedinla.wire.certificates import Role, identity
 from fedinla.wire.masking.digests import digest_of
 
 _FORMAT = b"\x01"
 _KEY_END = 33
-
-
-def fingerprint(certificate: x509.Certificate) -> str:
-    """SHA-256 of the certificate's public key in hexadecimal. A renewal that keeps the key keeps the fingerprint."""
-    key = certificate.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
-    return hashlib.sha256(key).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -35,7 +29,6 @@ class Membership:
     site: str
     sites: tuple[str, ...]
     authority: x509.Certificate
-    site_of: Callable[[x509.Certificate], str]
     pins: Mapping[str, str]
 
     def offer(self, public: X25519PublicKey, certificate: x509.Certificate, key: ec.EllipticCurvePrivateKey) -> bytes:
@@ -76,9 +69,10 @@ class Membership:
             certificate.verify_directly_issued_by(self.authority)
         except (ValueError, TypeError, InvalidSignature, UnsupportedAlgorithm, x509.InvalidVersion):
             raise self.refusal(f"the certificate of '{name}' is not from this consortium's authority") from None
-        if self.site_of(certificate) != name:
+        holder = identity(certificate)
+        if (holder.name, holder.role) != (name, Role.SITE):
             raise self.refusal(f"the key of '{name}' comes with another member's certificate")
         # One unpinned peer would be enough for the authority to invent a site, so pins are all or none.
-        if self.pins and self.pins.get(name) != fingerprint(certificate):
+        if self.pins and self.pins.get(name) != holder.fingerprint:
             raise self.refusal(f"the fingerprint of '{name}' is not the one pinned under `peers` in the policy")
         return certificate

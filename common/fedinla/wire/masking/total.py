@@ -25,11 +25,6 @@ class MaskedSum:
         self._received = dict.fromkeys(sites, 0)
         self._unfinished = {site: bytearray() for site in sites}
 
-    @staticmethod
-    def size_of(request: Request) -> int:
-        """The bytes in each site's masked answer. Allocates nothing."""
-        return Layout(request).size
-
     @property
     def waiting(self) -> tuple[str, ...]:
         """The sites whose answers are not complete."""
