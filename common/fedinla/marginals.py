@@ -17,6 +17,8 @@ from fedinla.arrays import Floats
 PROBABILITIES = (0.025, 0.5, 0.975)
 MAX_SKEW = 1.1  # a little beyond one event
 _NODES_AT_ONCE = 2_000
+# The cube-root form of a component ends at a finite score. From here on, its tail is continued as a straight line.
+_SMALLEST_ROOT = 0.2
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,13 @@ class Mixture:
             if (step <= tolerance).all():
                 break
         return guess
+
+    def at_scores(self, scores: Floats) -> Floats:
+        """Each component's value at standard normal `scores`, which broadcast against (K, m)."""
+        median, scale, bend = self._shapes()
+        root = 1 + bend * scores
+        inside = np.maximum(root, _SMALLEST_ROOT)
+        return median + scale * (np.log(inside) + (root - inside) / _SMALLEST_ROOT) / bend
 
     def _shapes(self) -> tuple[Floats, Floats, Floats]:
         sizes, *standard = _standard_shapes()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from fedinla.arrays import Floats
+from fedinla.errors import RefusalError
 
 Shape = tuple[int, ...]
 
@@ -29,6 +30,20 @@ class Request:
     expects: Mapping[str, Shape] = field(default_factory=dict)
     wide: bool = False
 
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.arrays.values())
+
+    def check_against(self, expected: "Request") -> None:
+        """Raises RefusalError unless this asks for just the answer that a site has worked out from the study."""
+        if (
+            self.wide != expected.wide
+            or {name: tuple(shape) for name, shape in self.expects.items()} != expected.expects
+        ):
+            raise RefusalError(
+                "The request expects another answer than the study gives. Check that all run one release."
+            )
+
 
 @dataclass(frozen=True)
 class Summary:
@@ -36,6 +51,11 @@ class Summary:
 
     arrays: Mapping[str, Floats] = field(default_factory=dict)
     labels: Mapping[str, frozenset[str]] = field(default_factory=dict)
+
+    @property
+    def nbytes(self) -> int:
+        of_labels = sum(len(label.encode()) for labels in self.labels.values() for label in labels)
+        return of_labels + sum(array.nbytes for array in self.arrays.values())
 
     def __getitem__(self, name: str) -> Floats:
         return self.arrays[name]

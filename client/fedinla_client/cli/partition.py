@@ -31,9 +31,9 @@ def partition(
 
     Example: fedinla partition study.toml all.csv --by trend --parts 4 --out parts
     """
+    from fedinla.local.partition.files import STUDY, check_folder, write_parts
+    from fedinla.local.partition.split import Recipe, split_table
     from fedinla.local.tables import read_table
-    from fedinla.partitioning.files import STUDY, check_folder, write_parts
-    from fedinla.partitioning.split import Recipe, split_table
     from fedinla.study import Study
 
     whole = Study.read(study)

@@ -1,6 +1,5 @@
 """Reads the text files of graphs and meshes, as any system saves them."""
 
-import codecs
 import csv
 from pathlib import Path
 
@@ -8,19 +7,16 @@ import numpy as np
 
 from fedinla.arrays import Floats
 from fedinla.errors import InputError
+from fedinla.textfiles import decode
 
 
 def read_text(path: Path) -> str:
     try:
-        raw = path.read_bytes()
+        return decode(path.read_bytes())[0]
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Paths are relative to the study file.") from None
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16", errors="replace")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+    except UnicodeError:
+        raise InputError(f"{path} is not plain text. Save it as text, in UTF-8.") from None
 
 
 def read_numbers(path: Path, width: int) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fedinla.inference.hyper.integration import Integration
-from fedinla.inference.latent import reported_means
+from fedinla.inference.latent import reported_means, reported_names
 from fedinla.inference.quadrature import Choice
 from fedinla.marginals import MAX_SKEW, Mixture
 from fedinla.model import Model
@@ -19,10 +19,10 @@ _LOOSE = 10.0
 
 
 def diagnose(
-    model: Model, integration: Integration, marginals: Mixture, names: list[str], choice: Choice, private: str
+    model: Model, integration: Integration, marginals: Mixture, choice: Choice, private: str
 ) -> tuple[dict[str, Any], list[str]]:
-    """`names` are those of the columns of `marginals`; `private` says how private effects were integrated."""
-    weights = integration.weights
+    """`private` says how private effects were integrated."""
+    weights, names = integration.weights, reported_names(model)
     shifts = reported_means(model, np.array([point.mean - point.mode for point in integration.points]))
     moved = np.abs(weights @ shifts) / np.maximum(marginals.sd, 1e-300)
     skews = np.abs(weights @ marginals.skews)

@@ -17,7 +17,7 @@ from fedinla.inference.quadrature import first_orders
 from fedinla.inference.rounds import Rounds
 from fedinla.inference.search.mode import find_mode
 from fedinla.inference.setup import Agreement, agree, check_named_sites
-from fedinla.inference.summary import build_result, exchange_summary, fit_criteria, latent_marginals, reported_names
+from fedinla.inference.summary import build_result, exchange_summary, finish_at_sites, fit_criteria, latent_marginals
 from fedinla.linalg import blas_threads
 from fedinla.model import Model
 from fedinla.model.field import Field
@@ -66,23 +66,17 @@ class _Fit:
         conditionals, model, rows = self.conditionals, self.conditionals.model, self.agreement.design_rows
         orders, private = first_orders(model, rows)
         summit, choice = find_mode(conditionals, self.budget, rows, orders, self.progress)
-        products = identification.standardised_products(model, self.agreement)
-        warnings = [f"The fit did not converge. {summit.problem}"] if summit.problem else []
-        warnings += [*self.agreement.warnings, *identification.collinearity(model, products)]
-        warnings += identification.separation(conditionals, summit.local.centre, products, rows)
+        warnings = [*summit.warnings, *self.agreement.warnings]
+        warnings += identification.at_mode(conditionals, summit.local.centre, self.agreement)
 
         self.progress("Integrating over the hyperparameters")
         explorer = Explorer(conditionals, self.budget, summit.local, at_mode=not summit.problem)
         integration = integrate(explorer, Completion(conditionals, rows))
         points, weights = integration.points, integration.weights
         self.progress("Finishing at the sites")
-        theta, modes, covariance, means = (
-            np.array([getattr(point, name) for point in points]) for name in ("theta", "mode", "covariance", "mean")
-        )
-        sums = conditionals.rounds.finish(theta, modes, conditionals.orders, covariance, means, weights)
-
+        sums = finish_at_sites(conditionals.rounds, points, weights, conditionals.orders)
         marginals = latent_marginals(model, points, weights)
-        diagnostics, doubts = diagnose(model, integration, marginals, reported_names(model), choice, private)
+        diagnostics, doubts = diagnose(model, integration, marginals, choice, private)
         summary = exchange_summary(model, method, sites.traffic) | {
             "approximate": False,
             "solver": conditionals.field.solver.name,

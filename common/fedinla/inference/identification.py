@@ -14,6 +14,15 @@ _COLLINEAR = 1e-5  # the variance of a combination of standardised columns
 _PROBE_STEPS = 10.0
 
 
+def at_mode(conditionals: Conditionals, centre: Conditional, agreement: Agreement) -> list[str]:
+    """Both kinds. Looking for separation may take a round."""
+    products = standardised_products(conditionals.model, agreement)
+    return [
+        *collinearity(conditionals.model, products),
+        *separation(conditionals, centre, products, agreement.design_rows),
+    ]
+
+
 def standardised_products(model: Model, agreement: Agreement) -> Floats:
     """(p, p): the mean products of the columns that the fixed nodes multiply."""
     fixed = model.fixed

@@ -42,6 +42,11 @@ def reported_nodes(model: Model) -> Ints:
     return np.concatenate([np.arange(model.fixed.size), *(effect.visible for effect in model.effects)])
 
 
+def reported_names(model: Model) -> list[str]:
+    """As messages name them."""
+    return [*model.fixed.names, *(f"{effect.name}[{label}]" for effect in model.effects for label in effect.labels)]
+
+
 def reported_means(model: Model, x: Floats) -> Floats:
     """(K, reported) from (K, n), with the coefficients on their natural scale."""
     values = x[:, reported_nodes(model)]

@@ -31,21 +31,28 @@ class Choice:
     moved: float
 
 
+def without_quadrature(model: Model, reason: str = "") -> str:
+    """In words, how the private effects are then integrated."""
+    if not model.private:
+        return "none"
+    if model.quadratic:
+        return "exactly, as they are Gaussian"
+    return f"by Laplace's method, as {reason}" if reason else "by Laplace's method"
+
+
 def first_orders(model: Model, design_rows: int) -> tuple[Orders, str]:
     """Orders to start the search with, and in words how the private effects are integrated."""
-    if not model.private:
-        return (), "none"
-    if model.quadratic:
-        return (), "exactly, as they are Gaussian"
+    if not model.private or model.quadratic:
+        return (), without_quadrature(model)
     if model.study.inference.approximation == "laplace":
-        return (), "by Laplace's method, as asked"
+        return (), without_quadrature(model, "asked")
     if not model.plan.nesting:
-        return (), "by Laplace's method, as they are crossed"
+        return (), without_quadrature(model, "they are crossed")
     sizes = [model.plan.rows / model.plan.private[term.name] for term in model.private for _ in term.columns]
     for orders in (tuple(3 if size >= _LARGE_GROUP else 7 for size in sizes), (3,) * model.depth):
         if math.prod(orders) <= _most_nodes(model, design_rows):
             return orders, "by adaptive Gauss-Hermite quadrature"
-    return (), "by Laplace's method, as they are too many for quadrature"
+    return (), without_quadrature(model, "they are too many for quadrature")
 
 
 def choose_orders(conditionals: Conditionals, local: Local, design_rows: int) -> Choice:

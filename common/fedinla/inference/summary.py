@@ -1,4 +1,4 @@
-"""From the integration's points and weights to a `Result`."""
+"""From the integration's points and weights to a `Result`, in the same way for every method."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,10 +9,21 @@ import numpy as np
 from fedinla.arrays import Floats
 from fedinla.inference.hyper.margin import GRID_SIZE, Margin
 from fedinla.inference.latent import Completed, reported_means, reported_variances
+from fedinla.inference.rounds import Orders, Rounds
 from fedinla.marginals import Mixture, variance_inflation
 from fedinla.model import Model
 from fedinla.results.result import COLUMNS, Estimates, Result, Support
 from fedinla.sites import Traffic
+
+
+def finish_at_sites(
+    rounds: Rounds, points: Sequence[Completed], weights: Floats, orders: Orders = ()
+) -> dict[str, float]:
+    """The sites work out their private effects and criteria under this posterior. Returns the criteria's sums."""
+    theta, modes, covariance, means = (
+        np.array([getattr(point, name) for point in points]) for name in ("theta", "mode", "covariance", "mean")
+    )
+    return rounds.finish(theta, modes, orders, covariance, means, weights)
 
 
 def latent_marginals(model: Model, points: Sequence[Completed], weights: Floats) -> Mixture:
@@ -22,11 +33,6 @@ def latent_marginals(model: Model, points: Sequence[Completed], weights: Floats)
     central = next((point.skews for point in points if len(point.skews)), np.zeros(means.shape[1]))
     skews = np.array([point.skews if len(point.skews) else central for point in points])
     return Mixture(weights, means, variances * variance_inflation(skews), skews)
-
-
-def reported_names(model: Model) -> list[str]:
-    """As messages name them."""
-    return [*model.fixed.names, *(f"{effect.name}[{label}]" for effect in model.effects for label in effect.labels)]
 
 
 def fit_criteria(sums: Mapping[str, float]) -> dict[str, float | None]:

@@ -30,25 +30,20 @@ class Batch:
     def answer(self, request: Request) -> Summary:
         plan = Plan.from_json(request.plan)
         if request.kind == "fingerprint":
-            _check_expected(request, questions.fingerprint_request(plan))
+            request.check_against(questions.fingerprint_request(plan))
             return reduce(add, (_fingerprints(self._study, rows) for rows in self._parts))
         try:
             model = Model(self._study, plan)
             places = [questions.places_at(model, rows.site) for rows in self._parts]
         except (KeyError, ValueError):
             raise RefusalError(_MISFIT) from None
-        _check_expected(request, questions.remember_request(model, request.arrays))
+        request.check_against(questions.remember_request(model, request.arrays))
         answer = {name: np.zeros(shape) for name, shape in request.expects.items()}
         wanted = request.arrays["places"]
         if asked := [rows for rows, own in zip(self._parts, places, strict=True) if np.array_equal(own, wanted)]:
             with np.errstate(all="ignore"):
                 _remember(SiteData(model, asked), request, answer)
         return Summary(answer)
-
-
-def _check_expected(received: Request, expected: Request) -> None:
-    if received.wide or {name: tuple(shape) for name, shape in received.expects.items()} != expected.expects:
-        raise RefusalError(_MISFIT)
 
 
 def _remember(data: SiteData, request: Request, answer: dict[str, Floats]) -> None:

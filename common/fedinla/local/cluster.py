@@ -93,7 +93,7 @@ class DaskSites:
             total = answer if total is None else total + answer
         assert total is not None
         self._rounds += 1
-        self._received += sum(array.nbytes for array in request.arrays.values())
+        self._received += request.nbytes
         return total
 
     def _accepted(self, name: str, outcome: Outcome | FedinlaError) -> Summary:
@@ -102,6 +102,5 @@ class DaskSites:
         if self._digests.setdefault(name, outcome.digest) != outcome.digest:
             raise InputError(f"The file of '{name}' changed during the fit, and a worker had to read it again. Refit.")
         self.private_by_site.update(outcome.private)
-        self._sent[name] += sum(array.nbytes for array in outcome.answer.arrays.values())
-        self._sent[name] += sum(len(label.encode()) for labels in outcome.answer.labels.values() for label in labels)
+        self._sent[name] += outcome.answer.nbytes
         return outcome.answer

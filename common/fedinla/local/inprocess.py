@@ -30,7 +30,7 @@ class InProcessSites:
     def ask(self, request: Request) -> Summary:
         total = reduce(add, (self._answer(name, request) for name in self._sites))
         self._rounds += 1
-        self._received += sum(array.nbytes for array in request.arrays.values())
+        self._received += request.nbytes
         return total
 
     def _answer(self, name: str, request: Request) -> Summary:
@@ -38,6 +38,5 @@ class InProcessSites:
             answer = self._sites[name].answer(request)
         except FedinlaError as error:
             raise error.at_site(name) from None
-        self._sent[name] += sum(array.nbytes for array in answer.arrays.values())
-        self._sent[name] += sum(len(label.encode()) for labels in answer.labels.values() for label in labels)
+        self._sent[name] += answer.nbytes
         return answer

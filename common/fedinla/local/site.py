@@ -47,7 +47,7 @@ class Site:
         if request.kind in questions.recursive.DESCRIPTIONS:
             return self._answer_recursive(request)
         data = self._data(request.plan)
-        _check_alike(request, questions.model_request(request.kind, data.model, request.arrays))
+        request.check_against(questions.model_request(request.kind, data.model, request.arrays))
         # Overflow at a wild point is expected, and is reported as that point's failure.
         with np.errstate(all="ignore"):
             if request.kind != "finish":
@@ -72,7 +72,7 @@ class Site:
     def _set_up(self, request: Request) -> Summary:
         plan = self._checked(Plan.from_json(request.plan))
         try:
-            _check_alike(request, questions.set_up_request(request.kind, self.study, plan))
+            request.check_against(questions.set_up_request(request.kind, self.study, plan))
             if request.kind == "describe":
                 return self._description
             answer = setup.totals if request.kind == "totals" else setup.spread
@@ -103,10 +103,3 @@ def _compile(study: str, plan: str, thread: int) -> Model:
         return Model(Study.from_json(study), Plan.from_json(plan))
     except (KeyError, ValueError):
         raise RefusalError(_INCOMPLETE_PLAN) from None
-
-
-def _check_alike(received: Request, expected: Request) -> None:
-    if {name: tuple(shape) for name, shape in received.expects.items()} != expected.expects or (
-        received.wide != expected.wide
-    ):
-        raise RefusalError("The request expects another answer than the study gives. Check that all run one release.")

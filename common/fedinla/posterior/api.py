@@ -11,7 +11,7 @@ import pandas as pd
 
 from fedinla.errors import InputError
 from fedinla.fitting import Source, fit_in_process
-from fedinla.posterior.posterior import FitWarning, Posterior
+from fedinla.posterior.posterior import FitWarning, Posterior, contents
 from fedinla.report.meaning import likelihoods_in_use
 from fedinla.results import PrivateResult, Result, read_result
 from fedinla.results.folder import read_every_private
@@ -55,11 +55,11 @@ def update(
 
     study: the same model with a longer range, more levels or new priors.
     """
-    earlier = _loaded(previous)
-    chosen = earlier._result.study if study is None else _study(study, {})
-    result, private = fit_in_process(chosen, _sources(data), "recursive", _teller(progress), earlier._result)
+    earlier, earlier_private = _contents(previous)
+    chosen = earlier.study if study is None else _study(study, {})
+    result, private = fit_in_process(chosen, _sources(data), "recursive", _teller(progress), earlier)
     # Without their rows, the earlier batches' private effects cannot be computed again.
-    return _announced(result, earlier._private | private)
+    return _announced(result, earlier_private | private)
 
 
 def load(folder: Location) -> Posterior:
@@ -72,7 +72,7 @@ def compare(results: Mapping[str, Posterior | Location]) -> pd.DataFrame:
     """Results side by side under their names, the lowest WAIC first. A criterion that a method lacks is NaN."""
     if not isinstance(results, Mapping) or not results:
         raise InputError('Name the results to compare, as in compare({"linear": first, "smooth": second}).')
-    loaded = {name: _loaded(each)._result for name, each in results.items()}
+    loaded = {name: _contents(each)[0] for name, each in results.items()}
     if len({_observations(result) for result in loaded.values()}) > 1:
         message = "These results differ in their rows, response or cut points, so their criteria cannot be compared."
         warnings.warn(message, FitWarning, stacklevel=2)
@@ -129,8 +129,8 @@ def _teller(progress: Progress | None) -> Callable[[str], None]:
     return tell
 
 
-def _loaded(result: Posterior | Location) -> Posterior:
-    return result if isinstance(result, Posterior) else load(result)
+def _contents(result: Posterior | Location) -> tuple[Result, dict[str, PrivateResult]]:
+    return contents(result if isinstance(result, Posterior) else load(result))
 
 
 def _announced(result: Result, private: Mapping[str, PrivateResult]) -> Posterior:

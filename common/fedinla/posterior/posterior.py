@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from fedinla.arrays import Floats
+from fedinla.marginals import Mixture
 from fedinla.model import Model
 from fedinla.posterior import draws, prediction
 from fedinla.posterior.names import Names
@@ -19,7 +20,7 @@ from fedinla.posterior.response import exceedance
 from fedinla.report import write_with_report
 from fedinla.report.text import describe
 from fedinla.results import Estimates, PrivateResult, Result, write_result
-from fedinla.results.joint import Components, Joint
+from fedinla.results.joint import Joint
 from fedinla.results.marginal import LatentMarginal, Marginal, hyper_marginal
 from fedinla.results.result import COLUMNS
 
@@ -165,9 +166,14 @@ class Posterior:
     def _names(self) -> Names:
         return Names(self._result)
 
-    def _combined(self, sums: Sequence[Mapping[str, float]]) -> Components:
+    def _combined(self, sums: Sequence[Mapping[str, float]]) -> Mixture:
         moments = self._joint.of_any(self._names.combinations(sums, self._joint.reported))
         return moments.mixture(self._result.support.weights)
+
+
+def contents(posterior: Posterior) -> tuple[Result, dict[str, PrivateResult]]:
+    """What it stands on, for the rest of this package. A method would be public."""
+    return posterior._result, posterior._private
 
 
 def _frame(estimates: Estimates) -> pd.DataFrame:

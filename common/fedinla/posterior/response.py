@@ -8,7 +8,6 @@ from fedinla.arrays import Floats
 from fedinla.families.base import Family
 from fedinla.gauss_hermite import normal_rule
 from fedinla.marginals import PROBABILITIES, Mixture
-from fedinla.results.joint import Components
 
 _ORDER = 24
 _FARTHEST = 700.0  # beyond this, e^η overflows
@@ -21,7 +20,7 @@ class ResponseScale:
     family: Family
     theta: Floats
 
-    def summary(self, eta: Components) -> Floats:
+    def summary(self, eta: Mixture) -> Floats:
         """(m, 5), as `Mixture.summary`."""
         if self.family.link == "identity":
             return eta.summary()

@@ -20,18 +20,7 @@ from fedinla.model.field import Field
 from fedinla.partitioning.blocks import whole_model
 from fedinla.results.result import Result
 
-# The cube-root form of a component ends at a finite score. From here on, its tail is continued as a straight line.
-_SMALLEST_ROOT = 0.2
 _NUMBERS_AT_ONCE, _ROW_NUMBERS_AT_ONCE = 2_000_000, 400_000
-
-
-class Components(Mixture):
-    def at_scores(self, scores: Floats) -> Floats:
-        """Each component's value at standard normal `scores`, which broadcast against (K, m)."""
-        median, scale, bend = self._shapes()
-        root = 1 + bend * scores
-        inside = np.maximum(root, _SMALLEST_ROOT)
-        return median + scale * (np.log(inside) + (root - inside) / _SMALLEST_ROOT) / bend
 
 
 @dataclass(frozen=True)
@@ -54,12 +43,12 @@ class Moments:
     variances: Floats
     thirds: Floats
 
-    def mixture(self, weights: Floats, shift: Floats | float = 0.0, noise: Floats | float = 0.0) -> Components:
+    def mixture(self, weights: Floats, shift: Floats | float = 0.0, noise: Floats | float = 0.0) -> Mixture:
         """Of the combinations plus a `shift` and independent normal noise with the variance `noise`."""
         own, total = np.maximum(self.variances, 1e-150), np.maximum(self.variances + noise, 1e-150)
         skews = np.clip(self.thirds / own**1.5, -MAX_SKEW, MAX_SKEW)
         variances = self.variances * variance_inflation(skews) + noise
-        return Components(weights, self.means + shift, variances, skews * (own / total) ** 1.5)
+        return Mixture(weights, self.means + shift, variances, skews * (own / total) ** 1.5)
 
 
 class Joint:
@@ -114,7 +103,7 @@ class Joint:
         model, marginals = self._model, self._marginals
         draws, step = np.empty((len(points), len(self.reported))), max(_NUMBERS_AT_ONCE // model.size, 1)
         for k, factor in self._factors(self._field, np.unique(points)):
-            at = Components(np.ones(1), marginals.means[[k]], marginals.variances[[k]], marginals.skews[[k]])
+            at = Mixture(np.ones(1), marginals.means[[k]], marginals.variances[[k]], marginals.skews[[k]])
             chosen = np.flatnonzero(points == k)
             for start in range(0, len(chosen), step):
                 some = chosen[start : start + step]

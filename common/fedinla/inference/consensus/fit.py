@@ -16,9 +16,10 @@ from fedinla.inference.consensus.placement import distance, place
 from fedinla.inference.consensus.posterior import margins_of, weigh
 from fedinla.inference.hyper.integration import as_reported
 from fedinla.inference.hyper.margin import Margin
+from fedinla.inference.quadrature import without_quadrature
 from fedinla.inference.rounds import Rounds
 from fedinla.inference.setup import agree, check_named_sites
-from fedinla.inference.summary import build_result, exchange_summary, fit_criteria, latent_marginals
+from fedinla.inference.summary import build_result, exchange_summary, finish_at_sites, fit_criteria, latent_marginals
 from fedinla.linalg import blas_threads
 from fedinla.model import Model
 from fedinla.model.field import Field
@@ -75,12 +76,8 @@ class _Fit:
         self.progress(f"Finishing at the sites, with {len(kept)} points")
         done, weights = [self.combiner.complete(points[k]) for k in kept], weights[kept] / weights[kept].sum()
         del points
-        theta, latent_modes, covariance, means = (
-            np.array([getattr(point, name) for point in done]) for name in ("theta", "mode", "covariance", "mean")
-        )
-        sums = Rounds(model, self.sites).finish(theta, latent_modes, (), covariance, means, weights)
-        private = "exactly, as they are Gaussian" if model.quadratic else "by Laplace's method"
-        self.diagnostics |= {"private_effects_integrated": private if model.private else "none"}
+        sums = finish_at_sites(Rounds(model, self.sites), done, weights)
+        self.diagnostics["private_effects_integrated"] = without_quadrature(model)
         summary = exchange_summary(model, "consensus", self.sites.traffic) | {
             "approximate": True,
             "solver": self.combiner.field.solver.name,

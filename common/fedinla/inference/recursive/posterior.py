@@ -3,19 +3,17 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from fedinla.inference import identification
 from fedinla.inference.diagnostics import diagnose
 from fedinla.inference.hyper.explorer import Explorer
 from fedinla.inference.hyper.integration import Integration, integrate
 from fedinla.inference.latent import Completion
-from fedinla.inference.quadrature import Choice
+from fedinla.inference.quadrature import Choice, without_quadrature
 from fedinla.inference.recursive.doubts import absent_sites, doubts
 from fedinla.inference.recursive.state import state_arrays
 from fedinla.inference.recursive.step import Step
 from fedinla.inference.rounds import Rounds
-from fedinla.inference.summary import build_result, latent_marginals, reported_names
+from fedinla.inference.summary import build_result, finish_at_sites, latent_marginals
 from fedinla.linalg import blas_threads
 from fedinla.model import Model
 from fedinla.results.result import Result
@@ -30,25 +28,19 @@ class Posterior:
 
     def finish(self, sites: Sites) -> dict[str, float]:
         """Has these sites work out their private effects and criteria under this posterior. Returns the sums."""
-        theta, modes, covariance, means = (
-            np.array([getattr(point, name) for point in self.integration.points])
-            for name in ("theta", "mode", "covariance", "mean")
-        )
-        rounds = Rounds(self.step.state.model, sites)
-        return rounds.finish(theta, modes, (), covariance, means, self.integration.weights)
+        return finish_at_sites(Rounds(self.step.state.model, sites), self.integration.points, self.integration.weights)
 
     def result(self, exchange: dict[str, Any]) -> Result:
         """`exchange` begins the summary."""
         step, integration = self.step, self.integration
         model, problem = step.state.model, step.summit.problem
         marginals = latent_marginals(model, integration.points, integration.weights)
-        names, laplace = reported_names(model), Choice((), 0.0, 0.0)
-        diagnostics, of_fit = diagnose(model, integration, marginals, names, laplace, _how_private(model))
+        private = without_quadrature(model, "the method is recursive")
+        diagnostics, of_fit = diagnose(model, integration, marginals, Choice((), 0.0, 0.0), private)
         result = build_result(model, integration.points, marginals, integration.margins, {})
         of_state, about_state = doubts(step, result.support)
-        warnings = [f"The fit did not converge. {problem}"] if problem else []
-        warnings += [*about_state, *step.agreement.warnings, *absent_sites(model.study, model.plan.sites)]
-        warnings += self.unidentified
+        warnings = [*step.summit.warnings, *about_state, *step.agreement.warnings]
+        warnings += [*absent_sites(model.study, model.plan.sites), *self.unidentified]
         summary = exchange | {
             "batches": step.state.batches,
             "approximate": not model.quadratic or bool(model.private),
@@ -62,19 +54,11 @@ class Posterior:
 
 
 def integrated(step: Step) -> Posterior:
-    conditionals, model, local = step.conditionals, step.state.model, step.summit.local
-    products = identification.standardised_products(model, step.agreement)
+    conditionals, local = step.conditionals, step.summit.local
     with blas_threads(conditionals.field.solver.flops):
-        warnings = list(identification.collinearity(model, products))
-        warnings += identification.separation(conditionals, local.centre, products, step.agreement.design_rows)
+        warnings = identification.at_mode(conditionals, local.centre, step.agreement)
         explorer = Explorer(conditionals, step.budget, local, at_mode=not step.summit.problem)
         return Posterior(step, integrate(explorer, Completion(conditionals, step.design_rows)), warnings)
-
-
-def _how_private(model: Model) -> str:
-    if not model.private:
-        return "none"
-    return "exactly, as they are Gaussian" if model.quadratic else "by Laplace's method, as the method is recursive"
 
 
 def _with_remedy(model: Model, warning: str) -> str:

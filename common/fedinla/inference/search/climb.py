@@ -53,6 +53,10 @@ class Summit:
     local: Local
     problem: str = ""
 
+    @property
+    def warnings(self) -> list[str]:
+        return [f"The fit did not converge. {self.problem}"] if self.problem else []
+
 
 def matrix_power(information: Floats, power: float) -> Floats:
     """Of the nearest usable precision: curvatures count by their size, and none is flatter than _FLATTEST."""

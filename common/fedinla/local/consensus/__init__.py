@@ -26,10 +26,8 @@ class LocalFits:
 
     def answer(self, request: Request) -> Summary:
         own = self._own_rows(request.plan)
-        expects = consensus.request(request.kind, own.whole, request.arrays).expects
-        if request.wide or {name: tuple(shape) for name, shape in request.expects.items()} != expects:
-            raise RefusalError(_MISFIT)
-        answer = {name: np.zeros(shape) for name, shape in expects.items()}
+        request.check_against(consensus.request(request.kind, own.whole, request.arrays))
+        answer = {name: np.zeros(shape) for name, shape in request.expects.items()}
         # Overflow at a wild point is expected, and is reported as that point's failure.
         with np.errstate(all="ignore"):
             if request.kind == "local_mode":

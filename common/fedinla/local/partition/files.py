@@ -9,8 +9,8 @@ import tomli_w
 from numpy.typing import NDArray
 
 from fedinla.errors import InputError
+from fedinla.local.partition.split import Split
 from fedinla.local.tables import Table
-from fedinla.partitioning.split import Split
 from fedinla.results.replacement import replacing
 from fedinla.results.spreadsheet import as_text
 from fedinla.study import Study
