@@ -23,6 +23,7 @@ pytestmark = pytest.mark.faults
 @pytest.fixture(scope="module")
 def undisturbed(shared_deployment):
     """Its result, and the private effects at one site."""
+    shared_deployment.mend()
     study = shared_deployment.submit()
     return shared_deployment.result(study), shared_deployment.private(study, "UK")
 
