@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from itertools import pairwise, product
 from numbers import Integral, Real
@@ -67,6 +67,12 @@ def sort_labels(labels: Iterable[str]) -> tuple[str, ...]:
     if all(map(_NUMBER.fullmatch, ordered)):
         ordered.sort(key=Decimal)
     return tuple(ordered)
+
+
+def joined_label(parts: Sequence[str]) -> str:
+    """One label for a combination. Quotes keep ("p:q", "r") apart from ("p", "q:r"); the last part needs none."""
+    quoted = ('"' + part.replace('"', '""') + '"' if ":" in part or part[:1] == '"' else part for part in parts[:-1])
+    return ":".join([*quoted, parts[-1]])
 
 
 def loose_label(label: str) -> str:

@@ -18,6 +18,8 @@ _LOOSE = 0.05
 _LOW_RANK_NODES = 30  # of each effect, as in R-INLA
 # Skewness along whole columns of Σ: how many numbers may be sent, and how many products formed, for one request.
 _MAX_SENT, _MAX_PRODUCTS = 1.5e6, 4e7
+# A correction of the mean has run away if it exceeds both: in predictor units, and in sds.
+_RUNAWAY, _FURTHEST_SDS = 10.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,16 @@ def reported_variances(model: Model, covariance: Floats) -> Floats:
     return np.maximum(variances, 0)
 
 
+def credible_mean(model: Model, mode: Floats, mean: Floats, covariance: Floats) -> Floats:
+    """(n,): `mean`, or the mode if the correction has run away.
+
+    For a level without events it grows exponentially with the predictor's variance, and takes other nodes with it.
+    """
+    shift, sds = np.abs(mean - mode), np.sqrt(np.maximum(covariance[model.layout.diagonal], 1e-200))
+    is_credible = (shift <= _RUNAWAY * model.node_units) | (shift <= _FURTHEST_SDS * sds)
+    return mean if is_credible.all() else mode
+
+
 class Completion:
     """Corrects the mean by variational Bayes at fixed variance (van Niekerk and Rue 2024), and finds the skewness.
 
@@ -87,6 +99,7 @@ class Completion:
                 theta, modes, self._conditionals.orders, covariance, modes, directions
             )
             means, loose = self._variational_means(theta, modes, factors, covariance, first), first.loose
+            means = np.array([credible_mean(model, *each) for each in zip(modes, means, covariance, strict=True)])
             if len(directions):
                 skews = first.own_cubes[:, reported_nodes(model)] / sds[: len(directions)] ** 3
                 skews[:, columns] = first.cubes

@@ -9,7 +9,7 @@ import numpy as np
 
 from fedinla.arrays import Floats
 from fedinla.errors import InputError, RefusalError, suggest
-from fedinla.labels import check_distinct, sort_labels
+from fedinla.labels import check_distinct, joined_label, sort_labels
 from fedinla.model.coding import measured_columns
 from fedinla.model.model import MAX_NODES
 from fedinla.plan import Moments, Plan
@@ -56,6 +56,14 @@ def _warnings(study: Study, plan: Plan, described: Summary) -> Iterator[str]:
                 f"No label of '{column}' occurs at two sites, so each site has its own levels. If they are "
                 "translations of one another, list the levels under [factors] and map them at the sites."
             )
+    for variant, moments in plan.predictors.items():
+        likelihood = study.likelihoods[variant]
+        # Equal estimates with known variances, or equal times, are still informative.
+        if not moments.sd and plan.rows > 1 and not (likelihood.variance or likelihood.event):
+            yield (
+                f"The response '{likelihood.terms.response}' never varies, so the result rests on the priors or has "
+                "no spread to estimate. Check that it is the right column."
+            )
     if plan.rows_left_out:
         total = plan.rows + plan.rows_left_out
         yield f"{plan.rows_left_out:,} of {total:,} rows have a missing value and are left out."
@@ -95,7 +103,7 @@ def with_labels(study: Study, plan: Plan, described: Summary) -> Plan:
         elif math.prod(len(declared[column]) for column in columns) > MAX_NODES:
             raise RefusalError(f"The levels of '{name}' make more than {MAX_NODES:,} groups. Declare fewer.")
         else:
-            groups[name] = tuple(map(":".join, product(*(declared[column] for column in columns))))
+            groups[name] = tuple(map(joined_label, product(*(declared[column] for column in columns))))
     return plan.model_copy(update={"factors": factors, "groups": groups})
 
 

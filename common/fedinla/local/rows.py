@@ -8,6 +8,7 @@ import numpy as np
 from fedinla.arrays import Bools, Floats, Ints
 from fedinla.errors import InputError
 from fedinla.families.base import Response
+from fedinla.labels import joined_label
 from fedinla.local.tables import Labels, Table
 from fedinla.study import Study
 from fedinla.study.expression import Expression
@@ -71,7 +72,9 @@ class Rows:
 
     def group_labels(self, columns: Sequence[str], rows: Ints) -> list[str]:
         parts = [[self.labels[column].names[code] for code in self.labels[column].codes[rows]] for column in columns]
-        return [":".join(combination) for combination in zip(*parts, strict=True)]
+        # Shared groups are matched between sites by their labels. Private ones are only named by them.
+        join = ":".join if SITE in columns or len(columns) == 1 else joined_label
+        return list(map(join, zip(*parts, strict=True)))
 
 
 def number_groups(keys: Sequence[Ints], length: int) -> tuple[Ints, Ints]:

@@ -17,6 +17,7 @@ _UNLIKELY = 0.001
 _FAR = 1.0  # in posterior sds
 _INEFFICIENT = 0.4
 _LOOSE = 10.0
+_LARGE_SHIFT = 1.0  # in predictor units
 
 
 def of_options(model: Model) -> Iterator[str]:
@@ -74,6 +75,18 @@ def of_review(model: Model, moved: Floats) -> Iterator[str]:
         yield (
             f"The product of the sites' fits missed the mode of {model.owner_of(int(moved.argmax()))} by "
             f"{moved.max():.1f} sd. One Newton step corrected that, and may not have been enough."
+        )
+
+
+def of_correction(model: Model, point: Combined, covariance: Floats) -> Iterator[str]:
+    """It stands in for the exact method's test for separation, for which there is no round to spare."""
+    shift = np.abs(point.mean - point.mode)
+    moved = shift / np.sqrt(np.maximum(covariance[model.layout.diagonal], 1e-300))
+    moved[shift < _LARGE_SHIFT * model.node_units] = 0
+    if moved.max() > _FAR:
+        yield (
+            f"The posterior of {model.owner_of(int(moved.argmax()))} is far from Gaussian, as when a level has no "
+            "events, so its estimate is rough and rests on the prior. Use --method exact."
         )
 
 

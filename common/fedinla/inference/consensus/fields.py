@@ -6,7 +6,7 @@ import numpy as np
 
 from fedinla.arrays import Floats
 from fedinla.inference.budget import Budget
-from fedinla.inference.latent import Completed
+from fedinla.inference.latent import Completed, credible_mean
 from fedinla.linalg import Factor, NotPositiveDefiniteError
 from fedinla.model.field import Field
 from fedinla.questions.consensus import origin, request
@@ -86,7 +86,9 @@ class Combiner:
         return factor.selected_inverse()[self.field.on_layout]
 
     def complete(self, point: Combined) -> Completed:
-        return Completed(point.theta, point.mode, point.mean, self.covariance(point), point.curvature, np.zeros(0))
+        covariance = self.covariance(point)
+        mean = credible_mean(self.model, point.mode, point.mean, covariance)
+        return Completed(point.theta, point.mode, mean, covariance, point.curvature, np.zeros(0))
 
     def _solve(self, theta: Floats, x: Floats, sums: Summary, k: int) -> Combined:
         """From the sites' expansions around x at point k, and the prior."""

@@ -75,6 +75,8 @@ class _Fit:
         kept = np.flatnonzero(weights > _NEGLIGIBLE_WEIGHT)
         self.progress(f"Finishing at the sites, with {len(kept)} points")
         done, weights = [self.combiner.complete(points[k]) for k in kept], weights[kept] / weights[kept].sum()
+        best = int(weights.argmax())
+        self.warnings += doubts.of_correction(model, points[kept[best]], done[best].covariance)
         del points
         sums = finish_at_sites(Rounds(model, self.sites), done, weights)
         self.diagnostics["private_effects_integrated"] = without_quadrature(model)
