@@ -143,3 +143,31 @@ def test_a_copy_of_a_file_gets_a_warning(run, folder):
     outcome = run("fit study.toml s0.csv s1.csv copy.csv --out result --no-report")
     assert outcome.code == 0
     assert "'s0.csv' and 'copy.csv' have the same content" in outcome.err
+
+
+def test_fit_lists_the_priors_that_the_study_omits(run, folder):
+    def listed(study):
+        (folder / "study.toml").write_text(f'family = "gaussian"\n{study}')
+        section = run(f"{FIT} --no-report").out.partition("Default priors\n")[2].partition("\n\n")[0]
+        return [tuple(re.split("  +", line)) for line in section.splitlines()]
+
+    found = listed('formula = "y ~ x + arm"\npriors = { "arm[b]" = "normal(0, 1)" }')
+    resolved = fedinla.load("result").summary["priors"]
+    assert found == [(name, resolved[name]) for name in ("family.sd", "Intercept", "x", "arm[c]")]
+
+    priors = 'priors = { Intercept = "normal(0, 9)", fixed = "normal(0, 9)", "family.sd" = "pc(1, 0.1)" }\n'
+    assert listed(f'formula = "y ~ x"\nper_site = ["family.sd"]\n{priors}') == []
+    variant = 'variants.other = { sites = ["s2"], family = "gaussian" }'
+    assert [name for name, _ in listed(f'formula = "y ~ x"\n{priors}{variant}')] == ["family[other].sd"]
+
+    many = listed('formula = "y ~ x * v * t * east"')
+    assert len(many) == 9 and many[-1] == ("and 9 more, in summary.json",)
+
+
+def test_fit_says_when_the_slow_solver_stands_in(folder):
+    effect = '[effects.e]\nmodel = "ar1"\nindex = "t"\nrange = [1, 1500]\n'
+    (folder / "study.toml").write_text(f'formula = "y ~ 1"\nfamily = "gaussian"\nvariance = "v"\n{effect}')
+    code = f"import sys; sys.modules['sksparse'] = None; {MAIN}"
+    for chosen, notes in (("", 1), ("scipy", 0)):
+        process = start(f"{FIT} --no-report --quiet", code, env=os.environ | {"FEDINLA_SOLVER": chosen})
+        assert process.communicate()[1].count("fedinla[cholmod]") == notes and process.returncode == 0

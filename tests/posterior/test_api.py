@@ -32,7 +32,7 @@ def test_every_way_to_give_a_study_and_data_is_the_same_fit(tmp_path):
         fedinla.fit(KEYS, data, method="pooled"),
     ):
         assert_frame_equal(posterior.fixed, expected)
-    assert any("150 rows" in line for line in lines)
+    assert any("Rows: 150;" in line for line in lines)
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,10 @@ JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON in place of t
 QuietFlag = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
 
 _WARNING = "warning: "
+_SLOW_SOLVER = (
+    "note: The fit used SciPy's sparse solver, which is slow on large models. "
+    "For CHOLMOD, run this where the fit runs: pip install 'fedinla[cholmod]'"
+)
 _NUMBER = re.compile(r"-?[0-9][0-9.,]*(e[+-]?[0-9]+)?")
 _DIM, _PLAIN, _ERASE_LAST_LINE = "\x1b[2m", "\x1b[0m", "\x1b[F\x1b[K"
 
@@ -118,6 +122,8 @@ def deliver(
         write_result(result, out, private)
     for warning in (*result.summary["warnings"], *problems):
         warn(warning)
+    if result.summary["solver"] == "scipy" and not os.environ.get("FEDINLA_SOLVER"):
+        tell(_SLOW_SOLVER)
     if as_json:
         tables = {"fixed": result.fixed.records(), "hyper": result.hyper.records()}
         print(json.dumps({**result.summary, **tables, "folder": str(out)}))

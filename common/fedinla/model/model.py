@@ -112,7 +112,7 @@ class Model:
     def _family_at(self, site: str) -> SiteFamily:
         variant = self.study.variant_at(site)
         family = self.study.likelihoods[variant].distribution
-        owner = f"family[{variant}]" if variant and self.study.variants[variant].family else "family"
+        owner = self.study.family_owner(site)
         unit = typical_size(self.plan.predictors[variant]) if owner != "family" or self.unit == 1 else self.unit
         places = []
         for hyper in family.hypers:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from fedinla.model.coding import INTERCEPT, variants_in_use
+from fedinla.model.fixed import ALL_COEFFICIENTS
 from fedinla.report.figures import counted
 from fedinla.results import Result
 from fedinla.study.likelihood import Likelihood
@@ -27,6 +28,17 @@ def ratio_name(result: Result) -> str:
 
 def has_ratio(coefficient: str) -> bool:
     return coefficient != INTERCEPT and not coefficient.startswith(f"{INTERCEPT}[")
+
+
+def default_priors(result: Result) -> dict[str, str]:
+    """The resolved priors of the parameters to which the study gives none, by name or as one of a group."""
+    study, given = result.study, set(result.study.priors)
+    if ALL_COEFFICIENTS in given:
+        given.update(name for name in result.fixed.names if name != INTERCEPT)
+    for group in study.priors.keys() & study.per_site:
+        owner, _, hyper = group.rpartition(".")
+        given.update(f"family[{site}].{hyper}" for site in result.plan.sites if study.family_owner(site) == owner)
+    return {name: prior for name, prior in result.summary["priors"].items() if name not in given}
 
 
 def family_names(result: Result) -> str:

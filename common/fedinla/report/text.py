@@ -4,10 +4,11 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 
 from fedinla.report.figures import counted, ratios, table_row
-from fedinla.report.meaning import criteria, has_ratio, ratio_name, run_in_brief
+from fedinla.report.meaning import criteria, default_priors, has_ratio, ratio_name, run_in_brief
 from fedinla.results import Estimates, Result
 
 _HEADINGS = ("mean", "sd", "2.5%", "50%", "97.5%")
+_MOST_PRIORS = 8  # lines
 
 
 def printable(text: str) -> str:
@@ -42,6 +43,7 @@ def describe(result: Result) -> str:
         rows += [["Hyperparameters", *_HEADINGS], *_rows(result.hyper, ""), []]
     lines = [printable(" ".join(result.study.formula.split())), printable(run_in_brief(result)), ""]
     lines += aligned(rows, right=range(1, 6)) if rows else []
+    lines += _default_priors(result)
     shared = [f"{name} ({counted(len(table.names), 'node')})" for name, table in result.effects.items()]
     private = [f"{name} ({counted(count, 'group')})" for name, count in result.plan.private.items()]
     for kind, names in (("Shared", shared), ("Private", private)):
@@ -49,6 +51,23 @@ def describe(result: Result) -> str:
     if scores := [f"{criterion.name} {criterion.value:.1f}" for criterion in criteria(result)]:
         lines.append(f"Fit: {', '.join(scores)}")
     return "\n".join(lines).rstrip()
+
+
+def _default_priors(result: Result) -> list[str]:
+    """Hyperparameters first, as their priors matter most. Parameters with the same prior share a line."""
+    defaults, sharing = default_priors(result), dict[str, list[str]]()
+    for name in (*result.hyper.names, *result.fixed.names):
+        if name in defaults:
+            sharing.setdefault(defaults[name], []).append(name)
+    if not sharing:
+        return []
+    rows = [
+        [", ".join(names[:3]) + f" and {len(names) - 3:,} more" * (len(names) > 3), prior]
+        for prior, names in sharing.items()
+    ]
+    rest = sum(map(len, list(sharing.values())[_MOST_PRIORS:]))
+    more = [f"and {rest:,} more, in summary.json"] if rest else []
+    return ["Default priors", *aligned(rows[:_MOST_PRIORS]), *more, ""]
 
 
 def _rows(estimates: Estimates, ratio: str) -> Iterator[list[str]]:

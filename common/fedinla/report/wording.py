@@ -1,14 +1,12 @@
 """The model and its priors in words."""
 
-import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from fedinla.model import Model
 from fedinla.model.coding import INTERCEPT, Column
-from fedinla.model.fixed import ALL_COEFFICIENTS
 from fedinla.report.figures import counted
-from fedinla.report.meaning import likelihoods_in_use
+from fedinla.report.meaning import default_priors, likelihoods_in_use
 from fedinla.results import Result
 from fedinla.study.effects import EffectSpec
 from fedinla.study.formula import SITE
@@ -116,21 +114,20 @@ def random_parts(result: Result, model: Model) -> dict[str, str]:
 
 def priors_in_words(result: Result, model: Model) -> list[PriorInWords]:
     """Parameters with the same prior share a line."""
-    given, grouped = result.study.priors, dict[tuple[str, bool], list[str]]()
+    defaults, grouped = default_priors(result), dict[tuple[str, bool], list[str]]()
     for name, text in model.fixed.priors.items():
         spelling, _, remark = text.partition(")")
         words = _PRIORS["normal"].format(*Prior.parse(name, f"{spelling})").parameters) + remark
-        chosen = name in given or (name != INTERCEPT and ALL_COEFFICIENTS in given)
-        grouped.setdefault((words, not chosen), []).append(name)
+        grouped.setdefault((words, name in defaults), []).append(name)
     for entry in model.parameters.entries:
-        prior, chosen = entry.prior, entry.name in given or re.sub(r"^family\[.*\]", "family", entry.name) in given
+        prior = entry.prior
         if prior.form == "pc":
             bound, tail = prior.parameters
             words = f"penalised complexity, with probability {tail:.4g} of {_TAILS[entry.hyper.kind]} {bound:.4g}"
         else:
             words = _PRIORS.get(prior.form, str(prior)).format(*prior.parameters)
             words += ", cut to the possible values" if prior.form == "normal" else ""
-        grouped.setdefault((words, not chosen), []).append(entry.name)
+        grouped.setdefault((words, entry.name in defaults), []).append(entry.name)
     return [PriorInWords(listed(names), words, is_default) for (words, is_default), names in grouped.items()]
 
 

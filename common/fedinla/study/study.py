@@ -114,6 +114,11 @@ class Study(Likelihood):
     def variant_at(self, site: str) -> str:
         return next((name for name, variant in self.variants.items() if site in variant.sites), "")
 
+    def family_owner(self, site: str) -> str:
+        """What the names of its family's hyperparameters start with, unless they are `per_site`."""
+        variant = self.variant_at(site)
+        return f"family[{variant}]" if variant and self.variants[variant].family else "family"
+
     @cached_property
     def all_effects(self) -> dict[str, EffectSpec]:
         """With the baseline hazard of a cox model."""
