@@ -61,9 +61,9 @@ def test_columns(table, open_indices, labels, numbers):
         (grid("rw1", 2.5), "add `bins`"),
         (grid("rw1", float("inf")), "finite"),
         (grid("rw2", 2), "at least 3 nodes"),
-        (grid("rw1", 10**12), "more than 5,000,000 nodes"),
-        (grid("rw1", 2, bins=10**30), "more than 5,000,000 nodes"),
-        (grid("rw1", 10**4, over=grid("ar1", 10**4, "t")), "more than 5,000,000 nodes"),
+        (grid("rw1", 10**12), "more than 2,000,000 nodes"),
+        (grid("rw1", 2, bins=10**30), "more than 2,000,000 nodes"),
+        (grid("rw1", 10**4, over=grid("ar1", 10**4, "t")), "more than 2,000,000 nodes"),
         ({**IID, "levels": ["a", "a"]}, "level 'a' is named twice"),
         ({**IID, "over": IID}, "column 'x' is named twice"),
         ({**IID, "over": grid("rw2", 5, "t")}, "Choose from: ar1, iid, rw1"),
@@ -86,5 +86,5 @@ def test_agreed_labels_become_nodes_and_are_bounded():
     with pytest.raises(InputError, match="no site has a value in column 'x'"):
         build_effect("f", spec, {"x": ()})
     spec = EffectSpec.model_validate({**IID, "over": grid("ar1", 3000, "t")})
-    with pytest.raises(InputError, match="more than 5,000,000 nodes"):
+    with pytest.raises(InputError, match="more than 2,000,000 nodes"):
         build_effect("f", spec, {"x": tuple(map(str, range(3000)))})

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from fedinla.errors import FitError, InputError
@@ -107,3 +108,11 @@ def test_a_factor_whose_sites_share_no_label_is_named():
     translated = frame.assign(arm=frame.arm.where(frame.site == "s0", frame.arm.map({"a": "x", "b": "y", "c": "z"})))
     assert "No label of 'arm' occurs at two sites" in warnings_of(translated, "ill ~ arm")
     assert not warnings_of(frame.assign(arm=frame.site), "ill ~ arm")
+
+
+@pytest.mark.parametrize("sd", [1, 10, 100, 10_000])
+def test_separation_in_a_table_of_counts_is_named(sd):
+    frame = pd.DataFrame({"site": ["a", "b"], "y": [0, 40], "n": [100, 500], "treated": [1, 0]})
+    assert "rising as 'treated' grows" in warnings_of(
+        frame, "y ~ treated", trials="n", priors={"fixed": f"normal(0, {sd})"}
+    )

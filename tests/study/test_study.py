@@ -15,6 +15,7 @@ BASE = {"formula": "y ~ x + (1 | site)", "family": "poisson"}
         ({"trials": "n"}, "'trials' does not apply"),
         ({"family": "cox", "event": "d"}, "cut points"),
         ({"priors": {"event_label": "dead"}}, "Move it above"),
+        ({"effects": {name: {"model": "rw1", "index": "t", "range": [1, 1_500_000]} for name in "ab"}}, "together"),
         ({"cuts": [1]}, "cox family only"),
         ({"factors": {"z": ["a"]}}, "does not use"),
         ({"factors": {"x": ["1", 1.0]}}, "each level of 'x' once"),

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from fedinla.errors import InputError
+from fedinla.wording import counted, printable
 from fedinla_client.audit.events import Answered, Asked, Decided, Event, Proposed, Repaired, Stopped
 from fedinla_client.audit.log import AuditLog
-from fedinla_client.audit.wording import counted, listed, printable
+from fedinla_client.audit.wording import listed
 
 
 def narrate(path: Path, earlier_head: str = "") -> Iterator[str]:

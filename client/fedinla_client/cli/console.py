@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from fedinla import wording
 from fedinla.errors import InputError
 
 if TYPE_CHECKING:
@@ -58,8 +59,8 @@ def _are_copies(first: Path, second: Path) -> bool:
 
 
 def printable(text: str) -> str:
-    """With control characters spelt out, so that a label cannot drive the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in text)
+    """Line by line, so that a message may have several."""
+    return "\n".join(map(wording.printable, text.split("\n")))
 
 
 def tell(text: str) -> None:

@@ -91,7 +91,7 @@ def check(
     if as_json:
         print(json.dumps(facts))
     elif not quiet:
-        from fedinla.report.text import printable
+        from fedinla.wording import printable
 
         print("\n".join(map(printable, _in_words(facts))), flush=True)
     if found.problems:
@@ -99,8 +99,8 @@ def check(
 
 
 def _in_words(facts: dict[str, Any]) -> Iterator[str]:
-    from fedinla.report.figures import counted
     from fedinla.report.text import aligned
+    from fedinla.wording import counted
 
     yield f"Site '{facts['site']}': {counted(facts['rows'], 'row')} in {facts['file']}"
     yield from (f"  {note}" for note in facts["notes"])

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 
 from fedinla.local.rows import Rows
 from fedinla.questions import DESCRIPTIONS, kinds_of
-from fedinla_client.audit.wording import counted, listed, printable
+from fedinla.wording import counted, printable
+from fedinla_client.audit.wording import listed
 from fedinla_client.policy.proposal import Proposal
 from fedinla_client.policy.settings import Policy
 

@@ -12,7 +12,7 @@ from fedinla.arrays import Sparse
 from fedinla.errors import InputError
 from fedinla.geometry.mesh import Mesh
 
-MOST_NODES = 5_000_000
+MOST_NODES = 2_000_000
 
 Point = tuple[float, float]
 Ring = tuple[Point, ...]

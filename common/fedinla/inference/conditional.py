@@ -27,6 +27,7 @@ class Conditional:
     curvature: Floats | None = None
     factor: Factor | None = None
     failure: str = ""
+    last_step: Floats | None = None  # to the mode, from where `curvature` was found
 
 
 class Conditionals:
@@ -105,7 +106,9 @@ class _Newton:
                 self.guide = self.guide and factor
                 decrement = float(gradient @ step)
                 log_density = objective + 0.5 * (decrement - factor.log_det) + self._log_priors()
-                self.result = Conditional(self.theta, self.x + step, log_density, curvature.copy(), factor)
+                self.result = Conditional(
+                    self.theta, self.x + step, log_density, curvature.copy(), factor, last_step=step
+                )
                 slack = float(np.exp(np.clip(peak - log_density - 1, 0, 20)))
                 self.done = (
                     decrement < _EXACT_UP_TO if quadratic else decrement < min(tolerance * slack, max(tolerance, 0.5))

@@ -60,13 +60,16 @@ def separation(conditionals: Conditionals, centre: Conditional, products: Floats
     curvature = basis.T @ centre.curvature[model.layout.locate(fixed[:, None], fixed)] @ basis
     gradient = model.fixed.precision @ (centre.mode[fixed] - model.fixed.mean)
     step = basis @ np.linalg.lstsq(curvature, basis.T @ gradient, rcond=1e-13)[0]
+    if centre.last_step is not None:
+        # Where the likelihood is flat the search stops short, and its last step is most of the likelihood's own.
+        step = step + basis @ basis.T @ centre.last_step[fixed]
     # Under separation the step moves the predictor of at least one row by 1, yet gains next to nothing.
-    if rows * step @ products @ step < 0.5:
+    if rows * step @ products @ step < 0.25:
         return
     x = np.array([centre.mode, centre.mode])
     x[1, fixed] += _PROBE_STEPS * step
     answer = conditionals.rounds.expand(np.array([centre.theta] * 2), x, ())
-    if answer.failed.any() or answer.value[1] - answer.value[0] < -5 * gradient @ step:
+    if answer.failed.any() or answer.value[1] - answer.value[0] < -5 * step @ basis @ curvature @ basis.T @ step:
         return
     names, sizes = np.array(model.fixed.names), np.abs(step)
     slopes = names != INTERCEPT

@@ -9,9 +9,9 @@ import numpy as np
 
 from fedinla.arrays import Floats
 from fedinla.errors import InputError, RefusalError, suggest
+from fedinla.geometry.content import MOST_NODES
 from fedinla.labels import check_distinct, joined_label, sort_labels
 from fedinla.model.coding import measured_columns
-from fedinla.model.model import MAX_NODES
 from fedinla.plan import Moments, Plan
 from fedinla.questions import set_up_request
 from fedinla.sites import Sites, Summary
@@ -100,8 +100,8 @@ def with_labels(study: Study, plan: Plan, described: Summary) -> Plan:
         name = ":".join(columns)
         if not set(columns) <= set(declared):
             groups[name] = found(name)
-        elif math.prod(len(declared[column]) for column in columns) > MAX_NODES:
-            raise RefusalError(f"The levels of '{name}' make more than {MAX_NODES:,} groups. Declare fewer.")
+        elif math.prod(len(declared[column]) for column in columns) > MOST_NODES:
+            raise RefusalError(f"The levels of '{name}' make more than {MOST_NODES:,} groups. Declare fewer.")
         else:
             groups[name] = tuple(map(joined_label, product(*(declared[column] for column in columns))))
     return plan.model_copy(update={"factors": factors, "groups": groups})

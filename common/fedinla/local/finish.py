@@ -17,6 +17,9 @@ from fedinla.results.result import Estimates, PrivateResult
 from fedinla.sites import ANSWER_BOUND
 from fedinla.study.study import INTERVAL
 
+# A larger variance is the prior's, on the side where a likelihood without events is flat. It would drag private means.
+_MAX_VARIANCE = 8.0
+
 
 def finish(data: SiteData, arrays: Mapping[str, Floats]) -> tuple[Floats, dict[str, PrivateResult]]:
     """The sums of the criteria, and what stays at each site."""
@@ -27,7 +30,9 @@ def finish(data: SiteData, arrays: Mapping[str, Floats]) -> tuple[Floats, dict[s
         covariance = np.ascontiguousarray(arrays["covariance"][points].T)
         shared = at.shared_variance(covariance)
         variance = shared + at.private_variance
-        smoothing = None if at.orders or at.mode is None or data.model.quadratic else variance
+        smoothing = (
+            None if at.orders or at.mode is None or data.model.quadratic else np.minimum(variance, _MAX_VARIANCE)
+        )
         shifted = Expansion(data, at.theta, np.ascontiguousarray(arrays["mean"][points].T), at.orders, smoothing, at.v)
         mean, spread = shifted.eta, variance
         if (quadrature := shifted.quadrature) is not None:

@@ -10,6 +10,7 @@ from fedinla.effects import build_effect
 from fedinla.effects.base import LabelAxis, LatentModel
 from fedinla.effects.grouped import GroupCovariance, GroupedEffect
 from fedinla.errors import InputError, RefusalError, suggest
+from fedinla.geometry.content import MOST_NODES
 from fedinla.linalg import Pattern
 from fedinla.model.coding import Column, code_terms
 from fedinla.model.fixed import ALL_COEFFICIENTS, FixedEffects
@@ -20,8 +21,6 @@ from fedinla.model.terms import PrivateTerm, SharedEffect, SiteFamily
 from fedinla.plan import Plan
 from fedinla.study import Study
 from fedinla.study.formula import RandomTerm
-
-MAX_NODES = 2_000_000
 
 
 class Model:
@@ -123,8 +122,8 @@ class Model:
 
     def _claim_nodes(self, name: str, latent: LatentModel) -> slice:
         self.size += latent.size
-        if self.size > MAX_NODES:
-            raise RefusalError(f"With '{name}' the model has more than {MAX_NODES:,} nodes. Make the effect coarser.")
+        if self.size > MOST_NODES:
+            raise RefusalError(f"With '{name}' the model has more than {MOST_NODES:,} nodes. Make the effect coarser.")
         return slice(self.size - latent.size, self.size)
 
     def _add_random_term(self, term: RandomTerm) -> None:

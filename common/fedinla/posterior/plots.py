@@ -13,8 +13,8 @@ from fedinla.model import Model
 from fedinla.report.charts import Chart, Curve, Forest, Interval, Maps, Scale
 from fedinla.report.effects import effect_charts
 from fedinla.report.parameters import coefficient_forest, hyper_curve
-from fedinla.report.text import printable
 from fedinla.results import Result
+from fedinla.wording import printable
 
 _BLUE, _ORANGE, _GREY = "#1d5fa8", "#c2661a", "#7d8896"
 _WIDTH, _ACROSS = 7.5, 3  # inches, and panels in a row

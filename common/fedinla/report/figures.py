@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fedinla.arrays import Floats
+from fedinla.wording import counted
 
 
 def rounded(values: Floats, spread: float) -> list[str]:
@@ -30,10 +31,6 @@ def ratios(quantiles: Floats) -> list[str]:
     if high > 30 * low:
         return [f"{value:.3g}" for value in values]
     return rounded(values, min(max(high - low, 1e-5 * low), low, 0.5 if low < 10 else low / 2))
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def byte_size(count: float) -> str:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from fedinla.model.coding import INTERCEPT, variants_in_use
 from fedinla.model.fixed import ALL_COEFFICIENTS
-from fedinla.report.figures import counted
 from fedinla.results import Result
 from fedinla.study.likelihood import Likelihood
+from fedinla.wording import counted
 
 
 class Criterion(NamedTuple):

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import fedinla
 from fedinla.inference import own_answers
 from fedinla.model import Model
-from fedinla.report.figures import byte_size, counted
+from fedinla.report.figures import byte_size
 from fedinla.report.wording import likelihood_sentences, listed, priors_in_words, random_parts
 from fedinla.results import Result
 from fedinla.study.formula import SITE
+from fedinla.wording import counted
 
 _SOURCE = "(Figueira, Conesa, López-Quílez and Rue, 2026)"
 _METHODS = {

@@ -17,11 +17,11 @@ from fedinla.model.terms import PrivateTerm
 from fedinla.report import figures, meaning, methods, parameters, wording
 from fedinla.report.charts import Chart, Interval, Maps
 from fedinla.report.effects import Unit, column_title, effect_charts, level_charts
-from fedinla.report.text import printable
 from fedinla.results import PrivateResult, Result
 from fedinla.results.folder import site_folder
 from fedinla.results.spreadsheet import file_name
 from fedinla.study.formula import SITE
+from fedinla.wording import counted, printable
 
 REPORT = "report.html"
 _SURPRISING_ROWS = 5
@@ -121,7 +121,7 @@ def _environment() -> Environment:
     )
     environment.globals["version"] = fedinla.__version__
     environment.tests["with_ratio"] = meaning.has_ratio
-    functions = (figures.table_row, figures.ratios, figures.counted, figures.byte_size, wording.capitalised, file_name)
+    functions = (figures.table_row, figures.ratios, counted, figures.byte_size, wording.capitalised, file_name)
     environment.filters |= {function.__name__: function for function in functions} | {"png": _png}
     return environment
 

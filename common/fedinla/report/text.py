@@ -3,19 +3,13 @@
 import unicodedata
 from collections.abc import Iterator, Sequence
 
-from fedinla.report.figures import counted, ratios, table_row
+from fedinla.report.figures import ratios, table_row
 from fedinla.report.meaning import criteria, default_priors, has_ratio, ratio_name, run_in_brief
 from fedinla.results import Estimates, Result
+from fedinla.wording import counted, printable
 
 _HEADINGS = ("mean", "sd", "2.5%", "50%", "97.5%")
 _MOST_PRIORS = 8  # lines
-
-
-def printable(text: str) -> str:
-    """On one line and with control characters spelt out, so that a label cannot drive the terminal."""
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def aligned(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[str]:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from fedinla.model import Model
 from fedinla.model.coding import INTERCEPT, Column
-from fedinla.report.figures import counted
 from fedinla.report.meaning import default_priors, likelihoods_in_use
 from fedinla.results import Result
 from fedinla.study.effects import EffectSpec
 from fedinla.study.formula import SITE
 from fedinla.study.likelihood import Likelihood
 from fedinla.study.priors import Prior
+from fedinla.wording import counted
 
 _MOST_LISTED = 12
 # A family or an effect that is not listed goes by its name in the study file.

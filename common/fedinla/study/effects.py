@@ -54,6 +54,11 @@ class EffectSpec(Content):
         return (self, self.over) if self.over else (self,)
 
     @property
+    def fewest_nodes(self) -> int:
+        """Before the sites' labels are known."""
+        return max(self._declared_nodes, 1) * (self.over.fewest_nodes if self.over else 1)
+
+    @property
     def _declared_nodes(self) -> int:
         """Along this table's own axis; 0 if the sites' data decide."""
         if self.range:
@@ -110,7 +115,7 @@ class EffectSpec(Content):
                 raise ValueError(
                     f"The model {self.model} needs at least {fewest} nodes. Widen `range` or raise `bins`."
                 )
-        if max(self._declared_nodes, 1) * max(self.over._declared_nodes if self.over else 1, 1) > MOST_NODES:
+        if self.fewest_nodes > MOST_NODES:
             raise ValueError(f"The effect has more than {MOST_NODES:,} nodes. Use fewer `bins` or a coarser mesh.")
 
     def _check_over(self) -> None:

@@ -11,6 +11,7 @@ from typing import Any, Self
 from pydantic import Field, ValidationError, field_validator
 
 from fedinla.errors import InputError, suggest
+from fedinla.geometry.content import MOST_NODES
 from fedinla.labels import canonical_label
 from fedinla.study.consensus import ConsensusOptions
 from fedinla.study.effects import EffectSpec, inline_files
@@ -171,6 +172,8 @@ class Study(Likelihood):
             Prior.parse(name, text)
         if self.cuts and all(likelihood.family != "cox" for likelihood in self.likelihoods.values()):
             raise InputError("The key 'cuts' applies to the cox family only. Remove it.")
+        if sum(spec.fewest_nodes for spec in self.effects.values()) > MOST_NODES:
+            raise InputError(f"The effects have more than {MOST_NODES:,} nodes together. Make them coarser.")
         self._check_names()
         return self
 
