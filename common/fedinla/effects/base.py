@@ -64,6 +64,10 @@ class LatentModel(ABC):
     pins: Ints
     rank: int
 
+    def links(self) -> tuple[Ints, Ints]:
+        """The rows and columns at which Q can be non-zero."""
+        return sum(map(abs, self.parts[1:]), abs(self.parts[0])).nonzero()
+
     @abstractmethod
     def coefficients(self, theta: Floats) -> Floats:
         """(len(parts),). Smooth in θ."""

@@ -47,7 +47,7 @@ class _Factorised(Derived):
 
     @cached_property
     def _solver(self) -> tuple[Solver, Floats]:
-        pattern = Pattern.from_entries(self.size, *sum(map(abs, self.parts)).nonzero())
+        pattern = Pattern.from_entries(self.size, *self.links())
         values = np.array([part[pattern.rows, pattern.cols] for part in self.parts])
         return Solver(pattern, self.constraints, self.pins), values
 

@@ -17,7 +17,7 @@ def graph_of(latent: LatentModel) -> Sparse:
     if isinstance(axis, MeshAxis):
         first, second = axis.mesh.edges.T
     else:
-        first, second = (label_of(latent)[ends] for ends in sum(map(abs, latent.parts)).nonzero())
+        first, second = (label_of(latent)[ends] for ends in latent.links())
     links = sparse.csr_array(((first != second).astype(float), (first, second)), shape=(len(axis.labels),) * 2)
     return ((links + links.T) > 0).astype(float)
 
