@@ -27,7 +27,11 @@ def find_mode(
 ) -> tuple[Summit, Choice]:
     """From `start` = (θ, x) if it is given, and with the quadrature `orders` until better ones are chosen."""
     model = conditionals.model
-    derivatives = Analytic(conditionals) if budget.dear and len(model.parameters) else Stencil(conditionals)
+    derivatives = (
+        Analytic(conditionals)
+        if budget.dear and len(model.parameters)
+        else Stencil(conditionals, budget.many_rows and not model.quadratic)
+    )
     theta, x = start or _cold_start(conditionals, budget)
     conditionals.orders = orders
     local = begin(model, derivatives, theta, x)

@@ -8,11 +8,15 @@ from fedinla.inference.search.climb import Local, failed_at, matrix_power
 
 _STEP_IN_SDS = 0.25
 _MAX_STEP = 0.1
+_ROUGH_PER_ROW = 1e-4  # a Newton decrement that leaves each predictor about 0.02 from its mode
+_LONG_STEP = 100.0  # in squared sds
 
 
 class Stencil:
-    def __init__(self, conditionals: Conditionals) -> None:
-        self._conditionals = conditionals
+    """With `centre_first`, the first Newton step after a long move is taken at one point, for all."""
+
+    def __init__(self, conditionals: Conditionals, centre_first: bool = False) -> None:
+        self._conditionals, self._centre_first = conditionals, centre_first
 
     def at(self, theta: Floats, start: Floats, last: Local | None) -> Local:
         count = len(theta)
@@ -23,8 +27,12 @@ class Stencil:
         steps = np.concatenate([np.zeros((1, count)), unit, -unit, unit[first] + unit[second]]) @ basis
         starts = start + (steps @ last.drift.T if last else np.zeros((len(steps), 1)))
         # Far from the mode the direction matters and the digits do not.
-        tolerance = float(np.clip(0.02 * last.decrement, 1e-3, 1.0)) if last else 0.1
+        rough = _ROUGH_PER_ROW * self._conditionals.model.plan.rows
+        tolerance = float(np.clip(0.02 * last.decrement, 1e-3, max(1.0, rough))) if last else max(0.1, rough)
         peak = last.centre.log_density if last else -np.inf
+        if self._centre_first and last and last.decrement > _LONG_STEP:
+            (centre,) = self._conditionals.settle(theta[None], start[None], np.inf)
+            starts += centre.mode - start
         points = self._conditionals.settle(theta + steps, starts, tolerance, peak, together=True)
         if any(point.failure for point in points):
             return failed_at(next(point for point in points if point.failure))
