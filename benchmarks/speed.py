@@ -9,6 +9,7 @@ import json
 import shutil
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from benchmarks.measure import FEDINLA, Cost, median_run, run, yardstick
 from fedinla_client import demo
 
 PARTS = ("small", "spacetime", "scaling", "peers")
+PEER_PATIENCE = 12  # times our own fit
 
 
 class Bench:
@@ -32,7 +34,9 @@ class Bench:
 
     def fit(self, label: str, folder: Path, repeats: int = 1) -> Cost:
         cost = median_run(repeats, sys.executable, "-m", "benchmarks.timed_fit", "fit", *self.arguments(folder))
-        factors, inverses = (float(part) / cost.seconds for part in cost.output.splitlines()[-1].split())
+        *parts, megabytes = map(float, cost.output.splitlines()[-1].split())
+        factors, inverses = (part / cost.seconds for part in parts)
+        cost = replace(cost, megabytes=megabytes)
         summary = self.summary()
         print(
             f"{label}: {cost.seconds / self.unit:.2f} yardsticks, {cost.megabytes:,.0f} MB, "
@@ -83,12 +87,11 @@ class Bench:
             print("  For the peers, install r-cran-lme4 and r-cran-glmmtmb.")
             return
         for peer in ("glmmTMB", "glmer"):
-            cost = run("Rscript", Path(__file__).with_name("peers.R"), peer, folder / "sites")
-            seconds = float(cost.output.split()[0])
-            print(
-                f"  {peer}, the fit alone: {seconds / ours.seconds:.1f} times as long, {cost.megabytes:,.0f} MB",
-                flush=True,
-            )
+            script, limit = Path(__file__).with_name("peers.R"), PEER_PATIENCE * ours.seconds
+            cost = run("Rscript", script, peer, folder / "sites", str(limit))
+            ratio = float(cost.output) / ours.seconds
+            verdict = f"stopped at {PEER_PATIENCE}" if ratio >= PEER_PATIENCE else f"{ratio:.1f}"
+            print(f"  {peer}, the fit alone: {verdict} times as long, {cost.megabytes:,.0f} MB", flush=True)
 
 
 def main() -> None:

@@ -1,8 +1,9 @@
-"""The `fedinla` command, which then prints the seconds that it spent in factorisations and selected inverses."""
+"""The `fedinla` command, which then prints its seconds in factorisations and selected inverses, and its peak MB."""
 
 import atexit
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from fedinla.linalg import Factor, Solver
@@ -22,8 +23,13 @@ def timed(method: Callable[..., Any]) -> Callable[..., Any]:
     return wrapper
 
 
+def peak_megabytes() -> float:
+    """From Linux's own record, because `ru_maxrss` starts at that of the parent."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
+
+
 if __name__ == "__main__":
     for owner, name in ((Solver, "factor"), (Factor, "selected_inverse")):
         setattr(owner, name, timed(getattr(owner, name)))
-    atexit.register(lambda: print(*seconds.values()))
+    atexit.register(lambda: print(*seconds.values(), peak_megabytes()))
     main()
