@@ -1,6 +1,7 @@
 """Each hyperparameter's margin from the density along one line: where the others are at their conditional means.
 
-For a Gaussian that profile is the marginal (Rue, Martino and Chopin 2009).
+For a Gaussian that profile is the marginal (Rue, Martino and Chopin 2009). But as an sd goes to zero the likelihood
+levels off, the others stop following it, and the straight line misses a long shoulder. So a levelling line is tried too.
 """
 
 from dataclasses import replace
@@ -21,6 +22,17 @@ _FAILED_DROP = 60.0
 _ASYMMETRY = 0.12
 _MAX_WAVES = 4
 _FURTHEST = 25.0  # from the mode, in θ
+_APART = 0.8  # in sds: two lines that lie closer are as good as one
+# Towards such a limit the likelihood is smooth in exp(−rate |θ|). By kind, and by the sign of the move.
+_LEVELLING_RATES = {
+    ("sd", -1): 2.0,
+    ("rho", -1): 2.0,
+    ("rho", 1): 2.0,
+    ("probability", -1): 1.0,
+    ("probability", 1): 1.0,
+    ("positive", 1): 1.0,
+    ("range", 1): 1.0,
+}
 
 
 class _Side:
@@ -52,12 +64,12 @@ class _Side:
 def profiled_copula(explorer: Explorer) -> Copula:
     """Every side is followed until the density is negligible."""
     sides = _sides(explorer)
-    peak = _evaluate(explorer, sides, [side.within_reach(np.array(_STEPS)) for side in sides])
+    peak = _evaluate(explorer, sides, [side.within_reach(np.array(_STEPS)) for side in sides], levelling=True)
     for _ in range(_MAX_WAVES):
         wanted = [side.next_steps() for side in sides]
         if not any(map(len, wanted)):
             break
-        _evaluate(explorer, sides, wanted, peak)
+        _evaluate(explorer, sides, wanted, peak, levelling=True)
     return _copula(explorer, sides, smooth=True)
 
 
@@ -100,15 +112,34 @@ def _sides(explorer: Explorer) -> list[_Side]:
     return [_Side(index, sign * line) for index, line in enumerate(lines) for sign in (-1, 1)]
 
 
-def _evaluate(explorer: Explorer, sides: list[_Side], wanted: list[Floats], peak: float | None = None) -> float:
+def _evaluate(explorer: Explorer, sides: list[_Side], wanted: list[Floats], peak: float | None = None, levelling: bool = False) -> float:
     """One batch for all sides, with the mode itself unless its value `peak` is known. Returns that value."""
-    offsets = [np.outer(steps, side.direction) for side, steps in zip(sides, wanted, strict=True)]
-    values = explorer.evaluate(explorer.mode + np.vstack([*offsets, np.zeros((int(peak is None), len(explorer.mode)))]))
+    straight = np.vstack([np.outer(steps, side.direction) for side, steps in zip(sides, wanted, strict=True)])
+    bent = np.vstack([_levelling(explorer, side, steps) for side, steps in zip(sides, wanted, strict=True)])
+    is_apart = levelling & ((((bent - straight) @ explorer.local.information) * (bent - straight)).sum(axis=1) > _APART**2)
+    centre = np.zeros((int(peak is None), len(explorer.mode)))
+    values = explorer.evaluate(explorer.mode + np.vstack([straight, bent[is_apart], centre]))
     peak = float(values[-1]) if peak is None else peak
+    best = values[: len(straight)].copy()
+    best[is_apart] = np.maximum(best[is_apart], values[len(straight) : len(values) - len(centre)])
     ends = np.cumsum([len(steps) for steps in wanted])
-    for side, steps, found in zip(sides, wanted, np.split(values, ends), strict=False):
+    for side, steps, found in zip(sides, wanted, np.split(best, ends), strict=False):
         side.record(steps, np.where(np.isfinite(found), peak - found, _FAILED_DROP))
     return peak
+
+
+def _levelling(explorer: Explorer, side: _Side, steps: Floats) -> Floats:
+    """Offsets from the mode (m, d), on a line that starts as the straight one does and along which variances add."""
+    kinds = [entry.hyper.kind for entry in explorer.conditionals.model.parameters.entries]
+    own = side.direction[side.index]
+    rate = _LEVELLING_RATES.get((kinds[side.index], int(np.sign(own))))
+    if rate is None:
+        return np.outer(steps, side.direction)
+    offsets = np.outer(-np.expm1(-rate * abs(own) * steps) / (rate * abs(own)), side.direction)
+    takes_over = (np.array(kinds) == "sd") & (side.direction > 0)
+    offsets[:, takes_over] = np.log1p(2 * offsets[:, takes_over]) / 2
+    offsets[:, side.index] = own * steps
+    return offsets
 
 
 def _copula(explorer: Explorer, sides: list[_Side], smooth: bool) -> Copula:
