@@ -13,7 +13,7 @@ from fedinla.model import Model
 
 _QUADRATURE_ERROR = 0.1
 _MISMATCH = 1.0
-_EFFICIENCY = 0.35
+_EFFICIENCY = 0.6
 _LOST = 0.005
 _LOOSE = 10.0
 

@@ -120,7 +120,7 @@ class _Fit:
             "design_mismatch_sd": posterior.offset,
             "design_covers_posterior": not off_centre,
         }
-        margins = as_reported(model, margins, posterior.interpolant)
+        margins = as_reported(model, margins, *posterior.interpolant.cloud[:2])
         return placed.points, posterior.weights, margins, posterior.log_evidence
 
     def _single_point(self) -> tuple[list[Combined], Floats, list[Margin], float]:

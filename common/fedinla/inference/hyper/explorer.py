@@ -11,6 +11,7 @@ from fedinla.inference.conditional import NEGLIGIBLE_DROP, Conditional, Conditio
 from fedinla.inference.search.climb import Local, matrix_power
 
 _TOLERANCE = 1e-3
+_MOST_KNOWN = 400  # points that a start is interpolated from
 _KERNEL_WIDTH = 5.0  # in sds
 _TRUSTED_STEP = 1.5  # how far in θ the latent mode follows its tangent
 
@@ -60,7 +61,8 @@ class Explorer:
         return self._starts(theta[None])[0]
 
     def _starts(self, theta: Floats) -> Floats:
-        known, modes = (np.array(column) for column in zip(*self._known, strict=True))
+        some = self._known[:: 1 + len(self._known) // _MOST_KNOWN]
+        known, modes = (np.array(column) for column in zip(*some, strict=True))
         places = np.vstack([known, theta]) - known[0]
         # The latent field stops moving as an sd goes to zero, so far from the mode θ counts for less.
         places = _TRUSTED_STEP * np.arctan(places / _TRUSTED_STEP)
@@ -78,4 +80,6 @@ def _limits(kind: Kind, mode: float) -> tuple[float, float]:
     if kind in ("rho", "probability"):
         reach = max(7.0 if kind == "rho" else 14.0, abs(mode) + 1)
         return -reach, reach
+    if kind == "range":
+        return -np.inf, mode + 5
     return (mode - 5.5, np.inf) if kind == "sd" else (-np.inf, np.inf)

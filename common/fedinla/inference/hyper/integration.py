@@ -8,9 +8,8 @@ import numpy as np
 from fedinla.arrays import Floats
 from fedinla.errors import FitError
 from fedinla.inference.conditional import Conditional
-from fedinla.inference.hyper.copula import Copula, Interpolant
+from fedinla.inference.hyper.copula import Interpolant
 from fedinla.inference.hyper.designs import (
-    Design,
     composite_design,
     low_discrepancy_design,
     stratified,
@@ -20,6 +19,7 @@ from fedinla.inference.hyper.explorer import Explorer
 from fedinla.inference.hyper.margin import Margin
 from fedinla.inference.hyper.profiles import crested_copula, profiled_copula, split_normal_copula
 from fedinla.inference.hyper.strategies import margins_by
+from fedinla.inference.hyper.survey import Survey
 from fedinla.inference.latent import Completed
 from fedinla.model import Model
 
@@ -30,7 +30,10 @@ _TAIL_SCORES = np.array([-2.0, 0.0, 2.0])
 _NEGLIGIBLE_WEIGHT = 1e-5
 # A design is placed again if its mismatch, in sds, or its loss of efficiency is larger than this.
 _CHEAP_LIMITS, _LOOSE_LIMITS = (0.2, 0.06), (0.8, 0.5)
-_COMPOSITE_SUFFICES = (0.25, 0.1)
+_COMPOSITE_SUFFICES, _COPULA_SUFFICES = (0.25, 0.1), (0.8, 0.22)
+_SURVEYED_DIMENSIONS = range(2, 9)
+# A wave takes one round for a Gaussian response, else about three. Mixed models are to stay within 40 rounds.
+_QUICK_WAVES, _WAVES, _MIXED_WAVES = 8, 6, 2
 
 Complete = Callable[[Sequence[Conditional], bool], list[Completed]]
 
@@ -69,12 +72,17 @@ def integrate(explorer: Explorer, complete: Complete) -> Integration:
         design = stratified(composite_design(dimension), [bend.index for bend in copula.bends])
     else:
         copula, design = profiled_copula(explorer), thorough_design(dimension)
+    can_survey = not (plain or dear or explorer.budget.dear) and dimension in _SURVEYED_DIMENSIONS
     for attempt in range(1, _MAX_DESIGNS + 1):
         theta = copula.theta(design.points)
         conditionals, completed = _visit(explorer, theta, complete)
-        weights, efficiency, lost = _weigh(design, copula, theta, explorer.log_density[-len(theta) :])
+        log_ratios = explorer.log_density[-len(theta) :] - copula.log_density(theta)
+        weights, efficiency, lost = _weigh(design.weights, log_ratios)
         interpolant = Interpolant(copula, explorer.theta, explorer.log_density)
-        mismatch = _mismatch(copula, interpolant)
+        mismatch = _mismatch(copula.margins, interpolant.margins)
+        if can_survey and attempt > 1 and not _fits(mismatch, efficiency, _COPULA_SUFFICES):
+            del conditionals, completed
+            return _surveyed(explorer, Survey(explorer, theta, weights), complete)
         limits = _LOOSE_LIMITS if dear or attempt > 1 else _CHEAP_LIMITS
         if plain or attempt == _MAX_DESIGNS or _fits(mismatch, efficiency, limits):
             break
@@ -85,16 +93,41 @@ def integrate(explorer: Explorer, complete: Complete) -> Integration:
         refitted = interpolant.refitted()
         explorer.evaluate(refitted.theta(low_discrepancy_design(dimension, 8 * dimension).points))
         interpolant = Interpolant(refitted, explorer.theta, explorer.log_density)
+        mismatch = _mismatch(copula.margins, interpolant.margins)
 
+    points, weights = _completed(conditionals, completed, weights, complete)
+    margins = _as_asked(explorer, list(copula.margins) if plain else interpolant.bent_margins())
+    margins = as_reported(model, margins, *interpolant.cloud[:2])
+    return Integration(design.name, points, weights, margins, interpolant.cloud[2], mismatch, efficiency, lost)
+
+
+def _surveyed(explorer: Explorer, survey: Survey, complete: Complete) -> Integration:
+    model = explorer.conditionals.model
+    survey.explore(_QUICK_WAVES if model.quadratic else _MIXED_WAVES if model.private else _WAVES)
+    rough, chosen = survey.design()
+    conditionals, completed = _visit(explorer, rough.theta[chosen], complete)
+    log_density = explorer.log_density[-len(chosen) :]
+    cloud = survey.posterior(rough)
+    weights = survey.weights(rough.theta[chosen], cloud)
+    _, efficiency, lost = _weigh(weights, survey.misfit(rough, chosen, log_density))
+    points, weights = _completed(conditionals, completed, weights * np.isfinite(log_density), complete)
+    margins = as_reported(model, _as_asked(explorer, cloud.margins), cloud.theta, cloud.weights)
+    mismatch = _mismatch(rough.margins, cloud.margins)
+    return Integration("adaptive set", points, weights, margins, cloud.log_evidence, mismatch, efficiency, lost)
+
+
+def _completed(
+    conditionals: list[Conditional], completed: dict[int, Completed], weights: Floats, complete: Complete
+) -> tuple[list[Completed], Floats]:
+    """The points that have weight, from what `_visit` returned."""
     kept = np.flatnonzero(weights > _NEGLIGIBLE_WEIGHT).tolist()
     points = complete([conditionals[k] for k in kept], True) if conditionals else [completed[k] for k in kept]
-    if (strategy := model.study.inference.hyper_marginals) != "auto":
-        margins = margins_by(strategy, explorer)
-    else:
-        margins = list(copula.margins) if plain else interpolant.bent_margins()
-    margins = as_reported(model, margins, interpolant)
-    weights = weights[kept] / weights[kept].sum()
-    return Integration(design.name, points, weights, margins, interpolant.cloud[2], mismatch, efficiency, lost)
+    return points, weights[kept] / weights[kept].sum()
+
+
+def _as_asked(explorer: Explorer, margins: list[Margin]) -> list[Margin]:
+    strategy = explorer.conditionals.model.study.inference.hyper_marginals
+    return margins if strategy == "auto" else margins_by(strategy, explorer)
 
 
 def _calls_for_few_points(explorer: Explorer) -> bool:
@@ -122,24 +155,26 @@ def _visit(explorer: Explorer, theta: Floats, complete: Complete) -> tuple[list[
     return [], completed
 
 
-def _weigh(design: Design, copula: Copula, theta: Floats, log_density: Floats) -> tuple[Floats, float, float]:
-    if not np.isfinite(log_density).any():
+def _weigh(expected: Floats, log_ratios: Floats) -> tuple[Floats, float, float]:
+    """From the points' `expected` weights, and the log of the density found over the one expected."""
+    if not np.isfinite(log_ratios).any():
         raise FitError("The posterior cannot be evaluated around its mode. Give tighter priors, or simplify the model.")
-    log_ratios = log_density - copula.log_density(theta)
     ratios = np.exp(log_ratios - log_ratios.max())
-    mean = design.weights @ ratios
-    efficiency, lost = mean**2 / (design.weights @ ratios**2), design.weights[np.isinf(log_density)].sum()
-    return design.weights * ratios / mean, float(efficiency), float(lost)
+    mean = expected @ ratios
+    efficiency, lost = mean**2 / (expected @ ratios**2), expected[np.isinf(log_ratios)].sum()
+    return expected * ratios / mean, float(efficiency), float(lost)
 
 
-def _mismatch(copula: Copula, interpolant: Interpolant) -> Floats:
-    pairs = zip(copula.margins, interpolant.margins, strict=True)
+def _mismatch(expected: Sequence[Margin], found: Sequence[Margin]) -> Floats:
+    pairs = zip(expected, found, strict=True)
     return np.array([np.abs(old.score_of(new.at_score(_TAIL_SCORES)) - _TAIL_SCORES).max() for old, new in pairs])
 
 
-def as_reported(model: Model, margins: list[Margin], interpolant: Interpolant) -> list[Margin]:
-    """Among three or more random coefficients, θ holds partial correlations, and results report the correlations."""
-    theta, weights, _ = interpolant.cloud
+def as_reported(model: Model, margins: list[Margin], theta: Floats, weights: Floats) -> list[Margin]:
+    """Among three or more random coefficients, θ holds partial correlations, and results report the correlations.
+
+    `theta` and `weights` are draws from the posterior.
+    """
     reported = model.natural(theta)
     return [
         margin

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from fedinla.arrays import Floats
 from fedinla.hypers import Hyper
 from fedinla.marginals import PROBABILITIES
 
 GRID_SIZE = 801
+_KNOT_SCORES = np.linspace(-3.5, 3.5, 15)
 _DEEPEST_ROOT = 6.0  # the grid ends where the density has fallen as a normal's does at this many sds
 
 
@@ -54,6 +55,15 @@ class Margin:
         kernel = np.exp(-0.5 * ((grid - mean) / (width * sd)) ** 2)
         return cls.normalised(grid, np.log(np.convolve(mass, kernel, mode="same") + 1e-300))
 
+    @classmethod
+    def from_quantiles(cls, draws: Floats, weights: Floats) -> "Margin":
+        """Through the quantiles of many weighted draws, which follows a long tail better than a kernel does."""
+        order = np.argsort(draws)
+        quantiles = np.interp(ndtr(_KNOT_SCORES), np.cumsum(weights[order]) - weights[order] / 2, draws[order])
+        fine = np.linspace(-_DEEPEST_ROOT, _DEEPEST_ROOT, GRID_SIZE)
+        grid = _rising_curve(_KNOT_SCORES, quantiles + 1e-9 * _KNOT_SCORES, fine, smooth=True)
+        return cls.normalised(grid, -0.5 * fine**2 - np.log(np.gradient(grid)))
+
     @cached_property
     def scores(self) -> Floats:
         """Φ⁻¹ of the distribution function on the grid."""
@@ -80,7 +90,9 @@ class Margin:
 
     def natural_density(self, hyper: Hyper) -> Floats:
         """(2, m): natural values, and the density at them."""
-        return np.array([hyper.natural(self.grid), np.exp(self.log_density - hyper.log_jacobian(self.grid))])[:, ::2]
+        return np.array(
+            [hyper.natural(self.grid), np.exp(np.minimum(self.log_density - hyper.log_jacobian(self.grid), 600))]
+        )[:, ::2]
 
 
 def _rising_curve(x: Floats, y: Floats, at: Floats, smooth: bool) -> Floats:

@@ -1,7 +1,7 @@
 """Each hyperparameter's margin from the density along one line: where the others are at their conditional means.
 
 For a Gaussian that profile is the marginal (Rue, Martino and Chopin 2009). But as an sd goes to zero the likelihood
-levels off, the others stop following it, and the straight line misses a long shoulder. So a levelling line is tried too.
+levels off, the others stop following it, and the straight line misses a long shoulder. A levelling line finds it.
 """
 
 from dataclasses import replace
@@ -112,11 +112,15 @@ def _sides(explorer: Explorer) -> list[_Side]:
     return [_Side(index, sign * line) for index, line in enumerate(lines) for sign in (-1, 1)]
 
 
-def _evaluate(explorer: Explorer, sides: list[_Side], wanted: list[Floats], peak: float | None = None, levelling: bool = False) -> float:
+def _evaluate(
+    explorer: Explorer, sides: list[_Side], wanted: list[Floats], peak: float | None = None, levelling: bool = False
+) -> float:
     """One batch for all sides, with the mode itself unless its value `peak` is known. Returns that value."""
     straight = np.vstack([np.outer(steps, side.direction) for side, steps in zip(sides, wanted, strict=True)])
     bent = np.vstack([_levelling(explorer, side, steps) for side, steps in zip(sides, wanted, strict=True)])
-    is_apart = levelling & ((((bent - straight) @ explorer.local.information) * (bent - straight)).sum(axis=1) > _APART**2)
+    is_apart = levelling & (
+        (((bent - straight) @ explorer.local.information) * (bent - straight)).sum(axis=1) > _APART**2
+    )
     centre = np.zeros((int(peak is None), len(explorer.mode)))
     values = explorer.evaluate(explorer.mode + np.vstack([straight, bent[is_apart], centre]))
     peak = float(values[-1]) if peak is None else peak
