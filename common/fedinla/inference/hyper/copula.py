@@ -68,9 +68,9 @@ def correlation_of(covariance: Floats) -> Floats:
 
 
 class Interpolant:
-    """p(θ, y) as q(θ) · exp r(z), where r is a cubic spline in z through the evaluated points."""
+    """p(θ, y) as q(θ) · exp r(z), where r is a cubic spline in z through the evaluated points, and at most `ceiling`."""
 
-    def __init__(self, copula: Copula, theta: Floats, log_density: Floats) -> None:
+    def __init__(self, copula: Copula, theta: Floats, log_density: Floats, ceiling: float = np.inf) -> None:
         self.copula, self.dimension = copula, theta.shape[1]
         z = copula.z(theta)
         kept = np.linalg.norm(z, axis=1) < _MAX_SCORE + np.sqrt(self.dimension) - 1
@@ -88,7 +88,7 @@ class Interpolant:
             [[self._bumps(self._knots) + np.diag(smoothing), trend], [trend.T, -1e-9 * np.eye(trend.shape[1])]]
         )
         self._coefficients = np.linalg.solve(system, np.append(ratios - self._level, np.zeros(trend.shape[1])))
-        self._ceiling = float(ratios.max()) - self._level + 1.0
+        self._ceiling = min(float(ratios.max()) - self._level + 1.0, ceiling)
 
     def log_ratio(self, z: Floats) -> Floats:
         """r(z), less its value at the highest point."""

@@ -31,6 +31,7 @@ _NEGLIGIBLE_WEIGHT = 1e-5
 # A design is placed again if its mismatch, in sds, or its loss of efficiency is larger than this.
 _CHEAP_LIMITS, _LOOSE_LIMITS = (0.2, 0.06), (0.8, 0.5)
 _COMPOSITE_SUFFICES, _COPULA_SUFFICES = (0.25, 0.1), (0.8, 0.22)
+_FEW_POINTS_CEILING = 2.5  # among few points, one on a bent crest would lift the spline over a whole tail
 _SURVEYED_DIMENSIONS = range(2, 9)
 # A wave takes one round for a Gaussian response, else about three. Mixed models are to stay within 40 rounds.
 _QUICK_WAVES, _WAVES, _MIXED_WAVES = 8, 6, 2
@@ -72,13 +73,14 @@ def integrate(explorer: Explorer, complete: Complete) -> Integration:
         design = stratified(composite_design(dimension), [bend.index for bend in copula.bends])
     else:
         copula, design = profiled_copula(explorer), thorough_design(dimension)
+    ceiling = _FEW_POINTS_CEILING if dear else np.inf
     can_survey = not (plain or dear or explorer.budget.dear) and dimension in _SURVEYED_DIMENSIONS
     for attempt in range(1, _MAX_DESIGNS + 1):
         theta = copula.theta(design.points)
         conditionals, completed = _visit(explorer, theta, complete)
         log_ratios = explorer.log_density[-len(theta) :] - copula.log_density(theta)
         weights, efficiency, lost = _weigh(design.weights, log_ratios)
-        interpolant = Interpolant(copula, explorer.theta, explorer.log_density)
+        interpolant = Interpolant(copula, explorer.theta, explorer.log_density, ceiling)
         mismatch = _mismatch(copula.margins, interpolant.margins)
         if can_survey and attempt > 1 and not _fits(mismatch, efficiency, _COPULA_SUFFICES):
             del conditionals, completed
@@ -92,7 +94,7 @@ def integrate(explorer: Explorer, complete: Complete) -> Integration:
         # Good enough for the latent field, but too few points for the tails of the hyperparameters.
         refitted = interpolant.refitted()
         explorer.evaluate(refitted.theta(low_discrepancy_design(dimension, 8 * dimension).points))
-        interpolant = Interpolant(refitted, explorer.theta, explorer.log_density)
+        interpolant = Interpolant(refitted, explorer.theta, explorer.log_density, ceiling)
         mismatch = _mismatch(copula.margins, interpolant.margins)
 
     points, weights = _completed(conditionals, completed, weights, complete)
