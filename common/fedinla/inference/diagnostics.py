@@ -8,18 +8,26 @@ import numpy as np
 from fedinla.inference.hyper.integration import Integration
 from fedinla.inference.latent import reported_means, reported_names
 from fedinla.inference.quadrature import Choice
+from fedinla.inference.second_order import SecondOrder
 from fedinla.marginals import MAX_SKEW, Mixture
 from fedinla.model import Model
 
+_WITH_SECOND_ORDER = ", with a second-order correction"
 _QUADRATURE_ERROR = 0.1
 _MISMATCH = 1.0
 _EFFICIENCY = 0.6
 _LOST = 0.005
 _LOOSE = 10.0
+_CORRECTED = 0.2  # in sds: a smaller second-order correction leaves no error worth a warning
 
 
 def diagnose(
-    model: Model, integration: Integration, marginals: Mixture, choice: Choice, private: str
+    model: Model,
+    integration: Integration,
+    marginals: Mixture,
+    choice: Choice,
+    private: str,
+    second: SecondOrder | None = None,
 ) -> tuple[dict[str, Any], list[str]]:
     """`private` says how private effects were integrated."""
     weights, names = integration.weights, reported_names(model)
@@ -29,10 +37,11 @@ def diagnose(
     loose = float(weights @ [point.loose for point in integration.points])
     coverage = list(_coverage_warnings(model, integration))
     report = {
-        "private_effects_integrated": private,
+        "private_effects_integrated": private + (_WITH_SECOND_ORDER if second and model.private else ""),
         "quadrature_orders": list(choice.orders),
         "quadrature_moved_sd": choice.moved,
         "quadrature_error_sd": choice.error,
+        "second_order_moved_sd": second.moved if second else None,
         "mean_correction_sd": float(moved.max()),
         "mean_correction_at": names[int(moved.argmax())],
         "largest_skewness": float(skews.max()),
@@ -48,10 +57,11 @@ def diagnose(
             f"The quadrature over the private effects has not settled: more nodes would move the result by about "
             f"{choice.error:.2f} sd. Their sds are very large for such small groups; a tighter prior on them helps."
         )
-    if loose > _LOOSE:
+    if loose > _LOOSE and not (second and second.moved < _CORRECTED):
+        outcome = "intervals are rough even after a correction" if second else "their sd is probably too small"
         warnings.append(
             f"About {loose:.0f} random effects rest on so few events that Laplace's method is doubtful for them, and "
-            f"their sd is probably too small. {_laplace_remedy(model, choice)}"
+            f"{outcome}. {_laplace_remedy(model, choice)}"
         )
     if skews.max() > MAX_SKEW:
         warnings.append(

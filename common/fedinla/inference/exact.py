@@ -16,6 +16,7 @@ from fedinla.inference.latent import Completion
 from fedinla.inference.quadrature import first_orders
 from fedinla.inference.rounds import Rounds
 from fedinla.inference.search.mode import find_mode
+from fedinla.inference.second_order import find_second_order
 from fedinla.inference.setup import Agreement, agree, check_named_sites
 from fedinla.inference.summary import build_result, exchange_summary, finish_at_sites, fit_criteria, latent_marginals
 from fedinla.linalg import blas_threads
@@ -70,13 +71,14 @@ class _Fit:
         warnings += identification.at_mode(conditionals, summit.local.centre, self.agreement)
 
         self.progress("Integrating over the hyperparameters")
-        explorer = Explorer(conditionals, self.budget, summit.local, at_mode=not summit.problem)
+        second = None if summit.problem else find_second_order(conditionals, self.budget, summit.local)
+        explorer = Explorer(conditionals, self.budget, summit.local, not summit.problem, second)
         integration = integrate(explorer, Completion(conditionals, rows))
         points, weights = integration.points, integration.weights
         self.progress("Finishing at the sites")
         sums = finish_at_sites(conditionals.rounds, points, weights, conditionals.orders)
         marginals = latent_marginals(model, points, weights)
-        diagnostics, doubts = diagnose(model, integration, marginals, choice, private)
+        diagnostics, doubts = diagnose(model, integration, marginals, choice, private, second)
         summary = exchange_summary(model, method, sites.traffic) | {
             "approximate": False,
             "solver": conditionals.field.solver.name,

@@ -68,7 +68,7 @@ def separation(conditionals: Conditionals, centre: Conditional, products: Floats
         return
     x = np.array([centre.mode, centre.mode])
     x[1, fixed] += _PROBE_STEPS * step
-    answer = conditionals.rounds.expand(np.array([centre.theta] * 2), x, ())
+    answer = conditionals.rounds.expand(np.array([centre.theta] * 2), x, conditionals.orders)
     if answer.failed.any() or answer.value[1] - answer.value[0] < -5 * step @ basis @ curvature @ basis.T @ step:
         return
     names, sizes = np.array(model.fixed.names), np.abs(step)

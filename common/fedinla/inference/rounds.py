@@ -34,6 +34,16 @@ class Sensitivity:
 
 
 @dataclass(frozen=True)
+class SecondOrderSums:
+    """At K points; `fedinla.local.second_order` defines these."""
+
+    failed: Bools
+    value: Floats
+    tilt: Floats
+    skews: Floats
+
+
+@dataclass(frozen=True)
 class Corrections:
     """At K points; `fedinla.local.answers` defines these."""
 
@@ -62,6 +72,11 @@ class Rounds:
         slopes[places], bends[places] = answer["slopes"][0], answer["bends"][0]
         gradient_slopes[places] = answer["gradient_slopes"][0] / units
         return Sensitivity(bool(answer["failed"][0]), answer["tilt"][0] / units, slopes, bends, gradient_slopes)
+
+    def second_order(self, theta: Floats, x: Floats, covariance: Floats) -> SecondOrderSums:
+        answer = self._ask("second_order", theta, x, (), covariance=covariance)
+        tilt = answer["tilt"] / self.model.node_units
+        return SecondOrderSums(answer["failed"] > 0, answer["value"], tilt, answer["skews"])
 
     def correct(
         self, theta: Floats, x: Floats, orders: Orders, covariance: Floats, mean: Floats, directions: Floats

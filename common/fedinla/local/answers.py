@@ -9,6 +9,7 @@ from fedinla.arrays import Floats, Ints
 from fedinla.errors import RefusalError
 from fedinla.local.data import SiteData
 from fedinla.local.expansion import Expansion
+from fedinla.local.second_order import second_order
 from fedinla.questions import MAX_ORDER, MAX_QUADRATURE_NODES
 from fedinla.sites import ANSWER_BOUND, Request
 
@@ -141,5 +142,6 @@ def _cubes(at: Expansion, directions: Floats, covariance: Floats) -> dict[str, F
 _ANSWERS: Mapping[str, Callable[[Expansion, Arrays], Arrays]] = {
     "expand": _expand,
     "sensitivity": _sensitivity,
+    "second_order": lambda at, arguments: second_order(at, _points_last(arguments["covariance"])),
     "correct": _correct,
 }

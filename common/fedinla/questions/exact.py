@@ -20,6 +20,7 @@ DESCRIPTIONS = {
     "spread": "the sums of squares and products of the model's columns",
     "expand": "the log-likelihood with its gradient and curvature in the shared parameters",
     "sensitivity": "how the log-likelihood and its curvature change with the hyperparameters",
+    "second_order": "third and fourth derivatives of the log-likelihood, which correct Laplace's approximation",
     "correct": "expected derivatives of the log-likelihood, which correct the posterior's mean and skewness",
     "finish": "the sums behind DIC, WAIC and CPO; the site keeps its private effects and each row's values",
 }
@@ -72,6 +73,8 @@ def _shapes(kind: str, model: Model, points: int, directions: Shape) -> tuple[di
         slopes = (points, len(model.site_places))
         expects = {"tilt": nodes, "slopes": slopes, "bends": slopes, "gradient_slopes": (*slopes, model.size)}
         return takes, {"failed": each, **expects}
+    if kind == "second_order":
+        return takes, {"failed": each, "value": each, "tilt": nodes, "skews": nodes}
     takes["mean"] = nodes
     if kind == "correct":
         # Directions come for the first few points: all, one or none.

@@ -1,6 +1,7 @@
 """How a result was computed and what was exchanged for it, claiming no more than the result records."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import fedinla
 from fedinla.inference import own_answers
@@ -36,6 +37,7 @@ def methods_paragraph(result: Result, model: Model) -> str:
         f"The priors were: {priors}.",
         "The posterior was found by integrated nested Laplace approximation (INLA; Rue, Martino and Chopin, 2009) with "
         f"fedinla {fedinla.__version__}.",
+        *_refinements(summary.get("diagnostics", {})),
         _METHODS.get(summary["method"], ""),
         "This approximates the fit to the pooled rows." if summary.get("approximate") else "",
         "The sites' contributions were summed by secure aggregation." if summary["secure_aggregation"] else "",
@@ -43,6 +45,13 @@ def methods_paragraph(result: Result, model: Model) -> str:
         "We report posterior medians with central 95% credible intervals.",
     ]
     return " ".join(filter(None, sentences))
+
+
+def _refinements(diagnostics: Mapping[str, Any]) -> Iterator[str]:
+    if diagnostics.get("quadrature_orders"):
+        yield "Random effects within sites were integrated out by adaptive Gauss-Hermite quadrature."
+    if diagnostics.get("second_order_moved_sd") is not None:
+        yield "Laplace's approximation was corrected to second order (Shun and McCullagh, 1995)."
 
 
 def exchange_sentences(result: Result) -> Iterator[str]:

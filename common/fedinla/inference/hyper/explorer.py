@@ -9,6 +9,7 @@ from fedinla.hypers import Kind
 from fedinla.inference.budget import Budget
 from fedinla.inference.conditional import NEGLIGIBLE_DROP, Conditional, Conditionals
 from fedinla.inference.search.climb import Local, matrix_power
+from fedinla.inference.second_order import SecondOrder
 
 _TOLERANCE = 1e-3
 _MOST_KNOWN = 400  # points that a start is interpolated from
@@ -19,9 +20,13 @@ _TRUSTED_STEP = 1.5  # how far in θ the latent mode follows its tangent
 class Explorer:
     """`mode` and `covariance` are those of the Gaussian approximation; `theta` and `log_density` list every point."""
 
-    def __init__(self, conditionals: Conditionals, budget: Budget, local: Local, at_mode: bool) -> None:
-        self.conditionals, self.budget, self.local = conditionals, budget, local
-        self.mode = local.centre.theta + (local.newton_step if at_mode else 0.0)
+    def __init__(
+        self, conditionals: Conditionals, budget: Budget, local: Local, at_mode: bool, second: SecondOrder | None = None
+    ) -> None:
+        self.conditionals, self.budget, self.local, self._second = conditionals, budget, local, second
+        self.mode = local.centre.theta + (local.newton_step if at_mode else 0.0) + (second.shift if second else 0.0)
+        # Points that Laplace's value ranks low can matter once it is corrected.
+        self._peak = local.centre.log_density - (second.moved * (second.moved / 2 + 2) if second else 0.0)
         self.covariance = local.covariance
         self.theta = np.zeros((0, len(self.mode)))
         self.log_density = np.zeros(0)
@@ -38,10 +43,11 @@ class Explorer:
             some = theta[first : first + self.budget.batch]
             within = np.clip(some, *self._limits)
             starts = self._starts(within)
-            points = self.conditionals.settle(within, starts, _TOLERANCE, self.local.centre.log_density, guide=guide)
-            for asked, point in zip(some, points, strict=True):
+            points = self.conditionals.settle(within, starts, _TOLERANCE, self._peak, guide=guide)
+            corrections = self._second.at(points) if self._second else np.zeros(len(points))
+            for asked, point, correction in zip(some, points, corrections, strict=True):
                 beyond = (log_priors(asked) - log_priors(point.theta)).sum()
-                self.remember(asked, point.log_density + float(beyond), point.mode)
+                self.remember(asked, point.log_density + float(beyond), point.mode, correction)
             yield points
             points.clear()  # lets go of their factors before the next batch makes its own
 
@@ -51,9 +57,10 @@ class Explorer:
             pass
         return self.log_density[len(self.log_density) - len(theta) :]
 
-    def remember(self, theta: Floats, log_density: float, latent_mode: Floats) -> None:
-        self.theta, self.log_density = np.vstack([self.theta, theta]), np.append(self.log_density, log_density)
-        if log_density > self.local.centre.log_density - NEGLIGIBLE_DROP:
+    def remember(self, theta: Floats, log_density: float, latent_mode: Floats, correction: float = 0.0) -> None:
+        self.theta = np.vstack([self.theta, theta])
+        self.log_density = np.append(self.log_density, log_density + correction)
+        if log_density > self._peak - NEGLIGIBLE_DROP:
             self._known.append((theta, latent_mode))
 
     def start_for(self, theta: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """I + ZᵀWZ for crossed levels: one sparse factor for each point."""
 
 from contextlib import suppress
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -44,10 +44,13 @@ class CrossedSystem:
             solution[..., k] = factor.solve(np.ascontiguousarray(stacked[..., k]))
         return np.split(solution, self._starts[1:-1])
 
+    @cached_property
+    def _inverses(self) -> dict[int, Floats]:
+        return {k: factor.selected_inverse() for k, factor in self._factors.items()}
+
     def variance(self, loadings: PerLevel) -> Floats:
         total = np.full((len(self._pairs[0][2]), len(self.log_det)), np.nan)
-        for k, factor in self._factors.items():
-            inverse = factor.selected_inverse()
+        for k, inverse in self._inverses.items():
             terms = [(1 + (a != b)) * loadings[a][:, k] * loadings[b][:, k] * inverse[at] for a, b, at in self._pairs]
             total[:, k] = np.sum(terms, axis=0)
         return total

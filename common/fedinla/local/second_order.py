@@ -1,0 +1,64 @@
+"""A site's share of the second-order term that Laplace's value of log p(θ, y) lacks (Shun and McCullagh 1995).
+
+With l‴ and l⁗ the rows' derivatives, C the covariance of their predictors and v its diagonal, the term is
+
+    ⅛ Σᵢ l⁗ᵢ vᵢ²  +  ⅛ Σᵢⱼ l‴ᵢ vᵢ Cᵢⱼ vⱼ l‴ⱼ  +  1/12 Σᵢⱼ l‴ᵢ Cᵢⱼ³ l‴ⱼ.
+
+The middle part is ½ tᵀΣt for the `tilt` t. The last would need every pair of rows, at all sites. It is taken over the
+pairs that share a node, which makes it 1/12 of the sum of the nodes' squared `skews`.
+"""
+
+import numpy as np
+
+from fedinla.arrays import Floats
+from fedinla.local.expansion import Expansion
+from fedinla.local.private.mode import PrivateMode
+
+_ETA_STEP = 1e-3
+# The series overshoots where a predictor is very uncertain, so a row with this variance counts by half.
+_HALVING_VARIANCE = 16.0
+
+
+def second_order(at: Expansion, covariance: Floats) -> dict[str, Floats]:
+    """From Σ on the layout (e, K). `value` (K,) is all that needs no other site; `tilt` and `skews` are (K, n)."""
+    model, likelihood, variance = at.data.model, at.data.likelihood, at.approximated_variance(covariance)
+    damping = 1 / (1 + variance / _HALVING_VARIANCE)
+    above, below = (likelihood.third(at.eta + step, at.theta) for step in (_ETA_STEP, -_ETA_STEP))
+    value = ((above - below) / (2 * _ETA_STEP) * (damping * variance) ** 2).sum(axis=0) / 8
+    third = at.third * damping
+    pulls, skews = third * variance / 2, np.zeros((len(at.theta), model.size))
+    if at.mode is not None:
+        value += _of_private_nodes(at.mode, third, pulls, variance)
+    elif model.effects:
+        design = at.data.design
+        for k, entries in enumerate(covariance.T):
+            sds = np.sqrt(np.maximum(entries[model.layout.diagonal], 1e-200))
+            cubes = _cubes(design.own_covariances(entries) / sds[design.nodes], variance[:, k, None], axis=1)
+            skews[k] = np.bincount(design.nodes.ravel(), (third[:, k, None] * cubes).ravel(), model.size)
+    return {"value": value, "tilt": at.gather(pulls).T * model.node_units, "skews": skews}
+
+
+def _of_private_nodes(mode: PrivateMode, third: Floats, pulls: Floats, variance: Floats) -> Floats:
+    levels, system = mode.levels, mode.system
+    tilts = levels.gather(mode.loadings, pulls)
+    value = np.sum(
+        [(tilt * solved).sum(axis=0) / 2 for tilt, solved in zip(tilts, system.solve(tilts), strict=True)], 0
+    )
+    of_row, moves = system.variance(mode.loadings), []
+    for picks in np.eye(len(levels)):
+        node = [np.full(third.shape, pick) for pick in picks]
+        of_node, of_sum = system.variance(node), system.variance(list(map(np.add, node, mode.loadings)))
+        moves.append((of_sum - of_row - of_node) / (2 * np.sqrt(of_node)))
+    for rows, cubes in zip(levels.rows, _cubes(np.array(moves), variance, axis=0), strict=True):
+        value += (rows.total(third * cubes) ** 2).sum(axis=0) / 12
+    return value
+
+
+def _cubes(moves: Floats, variance: Floats, axis: int) -> Floats:
+    """Of how far one sd of each of a row's nodes, along `axis`, moves its predictor.
+
+    Nodes that move together, such as a triangle's corners, would count the row more than once, and are scaled back.
+    """
+    cubes = moves * moves * moves
+    counted = (cubes**2).sum(axis=axis, keepdims=True) / np.maximum(variance, 1e-50) ** 3
+    return cubes / np.sqrt(np.maximum(counted, 1))
