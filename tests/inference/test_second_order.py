@@ -67,7 +67,7 @@ def test_the_correction_does_not_depend_on_the_split(terms):
 
 
 def test_a_large_group_sd_is_not_taken_for_separation():
-    rng, group = np.random.default_rng(0), np.repeat(np.arange(400), 2)
+    rng, group = np.random.default_rng(3), np.repeat(np.arange(400), 2)
     x = rng.integers(2, size=400)[group]
     y = rng.binomial(1, expit(4 - 7 * x + 5 * rng.normal(size=400)[group]))
     frame = pd.DataFrame({"site": "a", "g": group, "x": x, "y": y})

@@ -68,7 +68,7 @@ def correlation_of(covariance: Floats) -> Floats:
 
 
 class Interpolant:
-    """p(θ, y) as q(θ) · exp r(z), where r is a cubic spline in z through the evaluated points, and at most `ceiling`."""
+    """p(θ, y) as q(θ) · exp r(z), where r is a cubic spline in z through the evaluated points, up to `ceiling`."""
 
     def __init__(self, copula: Copula, theta: Floats, log_density: Floats, ceiling: float = np.inf) -> None:
         self.copula, self.dimension = copula, theta.shape[1]
