@@ -8,8 +8,11 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp
 
+from fedinla.fitting import fit_in_process
+from fedinla.inference import budget
 from fedinla.inference.hyper.margin import Margin
-from tests.fits import distance, fit, grid_summary, row
+from fedinla.study import Study
+from tests.fits import by_site, distance, fit, grid_summary, row
 
 RATE = -np.log(0.01) / 3  # of pc(3, 0.01)
 PRIORS = {"Intercept": "normal(0, 10)", "family.sd": "pc(3, 0.01)"}
@@ -91,3 +94,18 @@ def test_weighted_draws_give_the_quantiles_and_the_mean_of_a_long_tail():
     scores = np.array([-1.96, 0.0, 1.96])
     np.testing.assert_allclose(margin.at_score(scores), truth.ppf(stats.norm.cdf(scores)), atol=0.02)
     assert np.trapezoid(margin.grid * np.exp(margin.log_density), margin.grid) == pytest.approx(truth.mean(), abs=0.01)
+
+
+@pytest.mark.parametrize("dear", [False, True], ids=["stencil", "gradient"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mode_on_the_kink_of_the_prior_of_rho(seed, dear, monkeypatch):
+    monkeypatch.setattr(budget, "_DEAR_FLOPS", 0 if dear else np.inf)
+    y = np.random.default_rng(seed).poisson(3, 120)
+    frame = pd.DataFrame({"site": "a", "t": np.arange(120) % 20 + 1, "y": y})
+    effects = {"e": {"model": "ar1", "index": "t", "range": [1, 20]}}
+    progress = []
+    study = Study.from_keys({"formula": "y ~ 1", "family": "poisson", "effects": effects})
+    result, _ = fit_in_process(study, by_site(frame), "exact", progress.append)
+    assert result.summary["converged"]
+    assert sum("from the mode" in line for line in progress) < 10
+    assert row(result.hyper, "e.rho")[2] < 0 < row(result.hyper, "e.rho")[4]

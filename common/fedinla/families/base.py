@@ -40,6 +40,7 @@ class Family(ABC):
     needs_extra: ClassVar[bool] = False
     binary: ClassVar[bool] = False  # without the extra column the response is 0 or 1, and may be spelt yes/no
     quadratic: ClassVar[bool] = False  # in η, so that Laplace's method is exact
+    mixture: ClassVar[bool] = False  # so that the latent field may have several modes, and p(θ | y) is not smooth
     # The gradient is affine in y, so rows with one η and one `extra` can be replaced by their mean response.
     collapsible: ClassVar[bool] = False
 

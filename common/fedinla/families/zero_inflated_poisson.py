@@ -23,6 +23,7 @@ class ZeroInflatedPoisson(Family):
     link = "log"
     support = "a whole number, 0 or more"
     ratio = "rate ratio"
+    mixture = True
     hypers = (Hyper("zero", "probability", 0.2, "beta(1, 1)"),)
 
     def valid(self, response: Response) -> Bools:

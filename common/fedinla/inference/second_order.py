@@ -14,6 +14,7 @@ from fedinla.inference.conditional import Conditional, Conditionals
 from fedinla.inference.search.climb import Local, matrix_power
 
 _WORTHWHILE = 0.03  # in sds of θ
+_FURTHEST_DROP = 200.0
 _LONGEST_STEP = 0.3  # in θ
 
 
@@ -22,6 +23,7 @@ class SecondOrder:
     """`shift` is how far it moves the mode of θ, and `moved` the same in sds. A slight one is taken as constant."""
 
     conditionals: Conditionals
+    peak: float  # Laplace's value at the mode
     at_mode: float
     shift: Floats
     moved: float
@@ -29,16 +31,21 @@ class SecondOrder:
     def at(self, points: Sequence[Conditional]) -> Floats:
         if self.moved < _WORTHWHILE:
             return np.full(len(points), self.at_mode)
-        return _corrections(self.conditionals, points, self.at_mode)
+        # Far out the series can diverge, and must not raise a peak of its own there.
+        distances = np.sqrt(2 * np.clip([self.peak - point.log_density for point in points], 0, _FURTHEST_DROP))
+        bounds = 0.5 + 2 * self.moved * distances
+        return self.at_mode + np.clip(
+            _corrections(self.conditionals, points, self.at_mode) - self.at_mode, -bounds, bounds
+        )
 
 
 def find_second_order(conditionals: Conditionals, budget: Budget, local: Local) -> SecondOrder | None:
-    """None where nothing is left to Laplace's method, or where a selected inverse at every point is too dear."""
+    """None where nothing is left to Laplace's method, the series does not hold, or it is too dear."""
     model, dimension = conditionals.model, len(local.centre.theta)
     refined = model.study.inference.approximation == "refined"
     if not refined or model.quadratic or conditionals.orders or not (model.effects or model.private):
         return None
-    if budget.dear or 2 * dimension + 1 > budget.batch:
+    if model.mixture or budget.dear or 2 * dimension + 1 > budget.batch:
         return None
     axes = matrix_power(local.information, -0.5)
     lengths = np.minimum(1, _LONGEST_STEP / np.abs(axes).max(axis=1))
@@ -49,7 +56,8 @@ def find_second_order(conditionals: Conditionals, budget: Budget, local: Local) 
         return None
     slopes = (values[1 : dimension + 1] - values[dimension + 1 :]) / (2 * lengths)
     moved = float(np.linalg.norm(slopes))
-    return SecondOrder(conditionals, float(values[0]), slopes @ axes * (moved >= _WORTHWHILE), moved)
+    shift = slopes @ axes * (moved >= _WORTHWHILE)
+    return SecondOrder(conditionals, local.centre.log_density, float(values[0]), shift, moved)
 
 
 def _corrections(conditionals: Conditionals, points: Sequence[Conditional], otherwise: float) -> Floats:

@@ -79,6 +79,11 @@ class Model:
         """Whether the latent field given θ is exactly Gaussian."""
         return all(each.family.quadratic for each in self.families.values())
 
+    @property
+    def mixture(self) -> bool:
+        """Whether the latent field given θ may have several modes."""
+        return any(each.family.mixture for each in self.families.values())
+
     @cached_property
     def site_places(self) -> Ints:
         """The components of θ on which the sites' answers depend."""

@@ -14,6 +14,7 @@ from fedinla.study.priors import Prior
 MAX_HYPERPARAMETERS = 60
 # By default an sd exceeds this many of its units with this probability.
 _SD_BOUND, _SD_TAIL = 3.0, 0.01
+_KINK_WIDTH = 0.4  # in θ
 
 
 @dataclass(frozen=True)
@@ -70,3 +71,15 @@ class Parameters:
         for j, entry in enumerate(self.entries):
             densities[..., j] = entry.prior.log_density(entry.hyper, theta[..., j])
         return densities
+
+    def kink_rounding(self, theta: Floats) -> Floats:
+        """(..., d): what to add to `log_priors` to round off the kink that pc() has at a correlation of zero.
+
+        The mode often lies right on it, where Newton's method would never settle. Only the search uses this.
+        """
+        has_kink = np.array([(e.prior.form, e.hyper.kind) == ("pc", "rho") for e in self.entries], dtype=bool)
+        is_near = has_kink & (np.abs(theta) < _KINK_WIDTH)
+        if not is_near.any():
+            return np.zeros(theta.shape)
+        rounded = np.where(is_near, (theta**2 + _KINK_WIDTH**2) / (2 * _KINK_WIDTH), theta)
+        return self.log_priors(rounded) - self.log_priors(theta)

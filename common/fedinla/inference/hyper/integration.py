@@ -74,7 +74,8 @@ def integrate(explorer: Explorer, complete: Complete) -> Integration:
     else:
         copula, design = profiled_copula(explorer), thorough_design(dimension)
     ceiling = _FEW_POINTS_CEILING if dear else np.inf
-    can_survey = not (plain or dear or explorer.budget.dear) and dimension in _SURVEYED_DIMENSIONS
+    is_cheap = not (explorer.budget.dear or explorer.budget.many_rows)
+    can_survey = is_cheap and not (plain or model.mixture) and dimension in _SURVEYED_DIMENSIONS
     for attempt in range(1, _MAX_DESIGNS + 1):
         theta = copula.theta(design.points)
         conditionals, completed = _visit(explorer, theta, complete)

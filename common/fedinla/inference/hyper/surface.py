@@ -80,7 +80,9 @@ class Surface:
         dimension = len(self.mean)
         coefficients, doubts = self._spline(with_doubts=roaming)
         widths = np.maximum(_WIDTH * self._spacings[:, _NEIGHBOUR], 1.0 if roaming else 0.0)
-        shares = np.exp(self.heights / (4 if roaming else 2)) * np.minimum(widths, 1.5) ** dimension
+        log_shares = self.heights / (4 if roaming else 2) + dimension * np.log(np.minimum(widths, 1.5))
+        # Coarse shares keep a rounding error in the sites' sums from moving a draw to another knot.
+        shares = np.exp(np.round(2 * log_shares) / 2)
         shares[self.heights < -_LIKELY_DROP - 2 * dimension] = 0
         source = np.searchsorted(np.cumsum(shares) / shares.sum(), (np.arange(count) + 0.5) / count)
         mirrored_pairs = normal_cloud(dimension, count).reshape(2, -1, dimension).swapaxes(0, 1).reshape(count, -1)
@@ -95,10 +97,11 @@ class Surface:
         drops = np.maximum(_SOFT_DROP * np.sinh(np.clip(spline, -10, 10)), self._least_drop)
         theta = self.chart.theta(u)
         height = self._log_priors(theta).sum(axis=1) + self.chart.log_jacobian(u) - drops
-        ratios = np.exp(height - height.max()) / proposal
+        log_ratios = height - np.log(proposal)
         # A few huge weights come from the spline's overshoot, and not from the posterior.
-        ratios = np.minimum(ratios, 2 * np.quantile(ratios, 0.98))
-        log_evidence = self._peak + height.max() + np.log(ratios.sum()) + np.log(np.diag(self._root)).sum()
+        most = np.quantile(log_ratios, 0.98) + np.log(2)
+        ratios = np.exp(np.minimum(log_ratios - most, 0))
+        log_evidence = self._peak + most + np.log(ratios.sum()) + np.log(np.diag(self._root)).sum()
         return Cloud(theta, u, z, ratios / ratios.sum(), height + self._peak, nearest, doubt, float(log_evidence))
 
     def _spline(self, with_doubts: bool) -> tuple[Floats, Floats]:

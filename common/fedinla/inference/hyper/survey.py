@@ -16,6 +16,7 @@ _ROUGH_CLOUD, _FINE_CLOUD = 1 << 12, 1 << 15
 _SETTLED = 0.01  # the largest error of a wave's predicted densities, as a share of the peak
 _SCOUTS, _SCOUT_DROP = 4, 7.0
 _PUSHES = np.array([1.0, 2.5, 6.0])  # in sds
+_TOO_CLOSE = 0.3  # in sds
 _TEMPERING = 2.5  # new points follow this root of the density, so as to reach its tails
 
 
@@ -96,8 +97,10 @@ def _scouts(surface: Surface) -> Floats:
             if surface.chart.is_sd[axis]:
                 pushed[:, axis] = np.maximum(pushed[:, axis], 0.1 * sd)
             found.append(pushed)
-    u = np.unique(np.vstack(found), axis=0)
-    return u[surface.chart.holds(u) & (squared_distances(surface.z(u), surface.knots).min(axis=1) > 0.1)]
+    u = np.vstack(found)
+    z = surface.z(u)
+    is_repeat = np.tril(squared_distances(z, z) < _TOO_CLOSE**2, -1).any(axis=1)
+    return u[surface.chart.holds(u) & ~is_repeat & (squared_distances(z, surface.knots).min(axis=1) > _TOO_CLOSE**2)]
 
 
 def _moments(z: Floats) -> Floats:

@@ -70,7 +70,8 @@ class Analytic:
         """The gradient of the prior of θ and the field's normaliser; minus the second derivatives of the former."""
         steps = _STEP * np.eye(len(theta))
         normaliser = [self._field.log_normaliser(theta + h) - self._field.log_normaliser(theta - h) for h in steps]
-        below, middle, above = self._model.parameters.log_priors(theta + np.array([[-_STEP], [0], [_STEP]]))
+        parameters, near = self._model.parameters, theta + np.array([[-_STEP], [0], [_STEP]])
+        below, middle, above = parameters.log_priors(near) + parameters.kink_rounding(near)
         return (np.array(normaliser) + above - below) / (2 * _STEP), (2 * middle - above - below) / _STEP**2
 
     def _prior_products(self, centre: Conditional, pulls: Floats) -> Floats:

@@ -64,6 +64,11 @@ def matrix_power(information: Floats, power: float) -> Floats:
     return (vectors * np.maximum(np.abs(values), _FLATTEST) ** power) @ vectors.T
 
 
+def searched_density(model: Model, point: Conditional) -> float:
+    """What the search climbs, and what `Local` has the derivatives of."""
+    return point.log_density + float(model.parameters.kink_rounding(point.theta).sum())
+
+
 def failed_at(centre: Conditional) -> Local:
     count = len(centre.theta)
     failure = centre.failure or "the density cannot be evaluated beside that point"
@@ -106,7 +111,7 @@ def climb(
             return Summit(local, _at_boundary(model, local, int(np.argmax(beyond))))
         start = local.centre.mode + local.drift @ step
         trial = derivatives.at(local.centre.theta + step, start, local)
-        gain = trial.centre.log_density - local.centre.log_density
+        gain = searched_density(model, trial.centre) - searched_density(model, local.centre)
         promised = step @ local.gradient - 0.5 * step @ matrix_power(local.information, 1) @ step
         # Close to the mode, the gain is smaller than the values' errors and the gradient is the better judge.
         if gain > 0 or (gain > -0.1 and trial.decrement < local.decrement):

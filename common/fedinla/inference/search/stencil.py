@@ -4,7 +4,7 @@ import numpy as np
 
 from fedinla.arrays import Floats
 from fedinla.inference.conditional import Conditionals
-from fedinla.inference.search.climb import Local, failed_at, matrix_power
+from fedinla.inference.search.climb import Local, failed_at, matrix_power, searched_density
 
 _STEP_IN_SDS = 0.25
 _MAX_STEP = 0.1
@@ -37,8 +37,8 @@ class Stencil:
         if any(point.failure for point in points):
             return failed_at(next(point for point in points if point.failure))
 
-        values = np.array([point.log_density for point in points]) - points[0].log_density
-        above, below, corners = np.split(values[1:], [count, 2 * count])
+        values = np.array([searched_density(self._conditionals.model, point) for point in points])
+        above, below, corners = np.split(values[1:] - values[0], [count, 2 * count])
         hessian = np.diag(above + below)
         hessian[first, second] = hessian[second, first] = corners - above[first] - above[second]
         modes = np.array([point.mode for point in points[1 : 1 + 2 * count]]).reshape(2, count, len(start))
