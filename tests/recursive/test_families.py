@@ -5,7 +5,7 @@ import pytest
 from scipy.special import digamma, polygamma
 
 from fedinla.inference import budget
-from tests.fits import distance, fit, row
+from tests.fits import distance, fit, patients, row
 from tests.recursive.batches import TREND, backwards, batch, batches, update
 
 MODELS = {
@@ -74,3 +74,12 @@ def test_a_hyperparameter_that_leaves_its_grid_is_named_from_then_on():
     for number in (1, 2):
         result = update(result, {f"b{number}": batch(number, ward_sd=1e5)})
         assert any("'site:ward.sd' has left the region" in warning for warning in result.summary["warnings"])
+
+
+def test_private_effects_stay_crossed_after_a_batch_in_which_they_happen_to_nest():
+    rows = patients(rows=160, sites=2)
+    rows.loc[rows.site == "s1", "doctor"] = rows.ward // 2
+    keys = {"formula": "level ~ x + (1 | site:ward) + (1 | site:doctor)", "family": "gaussian"}
+    result = fit(rows, "recursive", **keys)
+    assert not result.plan.nesting
+    assert distance(result, fit(rows, "pooled", **keys)) < 0.2

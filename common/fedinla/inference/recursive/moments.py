@@ -1,6 +1,7 @@
 """The set-up rounds of an update: the earlier batches answer them too, from the moments that the state keeps."""
 
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
@@ -79,7 +80,17 @@ class SitesWithEarlierRows:
             "rows": np.array([float(old.plan.rows)]),
             "left_out": np.array([float(old.plan.rows_left_out)]),
             "groups": np.array([float(old.plan.private.get(name, 0)) for name in private]),
+            "straddles": _straddles(old.plan, private),
         }
+
+
+def _straddles(plan: Plan, private: list[str]) -> Floats:
+    """Whether a group of one term may hold several of another: every pair, but an inner term and one outside it."""
+    found = np.zeros((len(private), len(private)))
+    for (a, first), (b, second) in permutations(enumerate(private), 2):
+        if first in plan.private and second in plan.private:
+            found[a, b] = not plan.nesting or plan.nesting.index(first) < plan.nesting.index(second)
+    return found
 
 
 def _columns_read(old: PooledMoments) -> set[str]:
