@@ -84,6 +84,8 @@ class GridMarginal(Marginal):
 
     def __init__(self, grid: Floats, density: Floats, mean: float, sd: float) -> None:
         below = np.append(0, np.cumsum(np.diff(grid) * (density[1:] + density[:-1]) / 2))
+        if not below[-1]:  # all at one value, such as a correlation that rounds to 1
+            below = np.linspace(0, 1, len(grid))
         self._grid, self._density, self._below = grid, density / below[-1], below / below[-1]
         self.mean, self.sd = float(mean), float(sd)
 
