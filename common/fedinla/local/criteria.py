@@ -93,7 +93,7 @@ class _Block:
             variance = np.einsum("rk,rk->r", weights, variance + (mean - centre) ** 2)[:, None]
             mean, theta, weights = centre, [(weights @ each)[:, None, None] for each in theta], np.ones((1, 1))
         # The distribution function is a sharp step on the cavity's scale where the row dominates its predictor.
-        sharpness = 1 / (1 - np.clip(np.nan_to_num(self.leverage).max(), 0, 0.95))
+        sharpness = 1 / (1 - np.clip(np.nan_to_num(self.leverage @ self.weights).max(), 0, 0.95))
         nodes, node_weights = normal_rule(int(5 * sharpness))
         eta = mean[:, None] + nodes[:, None] * np.sqrt(variance)[:, None]
         return (weights * (node_weights @ self.likelihood.owner.family.cdf(response, eta, theta))).sum(axis=1)

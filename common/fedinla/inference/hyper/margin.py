@@ -62,7 +62,7 @@ class Margin:
         quantiles = np.interp(ndtr(_KNOT_SCORES), np.cumsum(weights[order]) - weights[order] / 2, draws[order])
         quantiles += 1e-9 * _KNOT_SCORES
         grid = _rising_curve(_KNOT_SCORES, quantiles, np.linspace(-_DEEPEST_ROOT, _DEEPEST_ROOT, GRID_SIZE), True)
-        # Smoothed this way round, a sudden long tail makes a dip where the density is low, and no spike where it is high.
+        # This way round, a sudden long tail makes a dip where the density is low, and no spike where it is high.
         scores = _rising_curve(quantiles, _KNOT_SCORES, grid, smooth=True)
         return cls.normalised(grid, np.log(np.gradient(scores, grid)) - 0.5 * scores**2)
 
