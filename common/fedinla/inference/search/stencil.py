@@ -8,7 +8,6 @@ from fedinla.inference.search.climb import Local, failed_at, matrix_power, searc
 
 _STEP_IN_SDS = 0.25
 _MAX_STEP = 0.1
-_ROUGH_PER_ROW = 1e-4  # a Newton decrement that leaves each predictor about 0.02 from its mode
 _LONG_STEP = 100.0  # in squared sds
 
 
@@ -27,8 +26,7 @@ class Stencil:
         steps = np.concatenate([np.zeros((1, count)), unit, -unit, unit[first] + unit[second]]) @ basis
         starts = start + (steps @ last.drift.T if last else np.zeros((len(steps), 1)))
         # Far from the mode the direction matters and the digits do not.
-        rough = _ROUGH_PER_ROW * self._conditionals.model.plan.rows
-        tolerance = float(np.clip(0.02 * last.decrement, 1e-3, max(1.0, rough))) if last else max(0.1, rough)
+        tolerance = float(np.clip(0.02 * last.decrement, 1e-3, 1.0)) if last else 0.1
         peak = last.centre.log_density if last else -np.inf
         if self._centre_first and last and last.decrement > _LONG_STEP:
             (centre,) = self._conditionals.settle(theta[None], start[None], np.inf)
