@@ -28,11 +28,11 @@ def answer_by_point(data: SiteData, request: Request) -> dict[str, Floats]:
     for points, expansion in expansions(data, request.arrays, only_integrated=request.kind == "expand"):
         arguments = {name: array[points[points < len(array)]] for name, array in request.arrays.items()}
         for name, values in _ANSWERS[request.kind](expansion, arguments).items():
-            for point, row in zip(points, values, strict=False):
-                answer[name][point] = row
-                stored = answer[name][point]
-                if not -ANSWER_BOUND < stored.min(initial=0) <= stored.max(initial=0) < ANSWER_BOUND:
-                    answer["failed"][point] = 1
+            answer[name][points[: len(values)]] = values
+    for array in answer.values():
+        flat = array.reshape(len(array), math.prod(array.shape[1:]))
+        size = np.maximum(flat.max(axis=1, initial=0), -flat.min(axis=1, initial=0))
+        answer["failed"][: len(array)][~(size < ANSWER_BOUND)] = 1
     failed = answer["failed"] > 0
     for name in answer.keys() - {"failed"}:
         answer[name][failed[: len(answer[name])]] = 0
