@@ -7,7 +7,7 @@ import numpy as np
 
 from fedinla.arrays import Floats, Ints
 from fedinla.errors import RefusalError
-from fedinla.hypers import Hyper
+from fedinla.hypers import Hyper, Kind
 from fedinla.study import Study
 from fedinla.study.priors import Prior
 
@@ -39,6 +39,10 @@ class Parameters:
     @property
     def names(self) -> list[str]:
         return [entry.name for entry in self.entries]
+
+    @property
+    def kinds(self) -> list[Kind]:
+        return [entry.hyper.kind for entry in self.entries]
 
     @property
     def start(self) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fedinla.arrays import Floats
 from fedinla.inference.hyper.designs import normal_cloud
+from fedinla.inference.hyper.distances import squared_distances
 from fedinla.inference.hyper.margin import Margin
 
 _NEGLIGIBLE_DROP = 14.0
@@ -130,7 +131,7 @@ class Interpolant:
         return Copula(self.margins, correlation_of(covariance + 1e-4 * np.eye(self.dimension)), self.copula.bends)
 
     def _bumps(self, z: Floats) -> Floats:
-        squares = np.maximum((z**2).sum(axis=1)[:, None] + (self._knots**2).sum(axis=1) - 2 * z @ self._knots.T, 0)
+        squares = squared_distances(z, self._knots)
         return squares * np.sqrt(squares)
 
     def _trend(self, z: Floats) -> Floats:

@@ -8,6 +8,7 @@ from fedinla.arrays import Floats
 from fedinla.hypers import Kind
 from fedinla.inference.budget import Budget
 from fedinla.inference.conditional import NEGLIGIBLE_DROP, Conditional, Conditionals
+from fedinla.inference.hyper.distances import squared_distances
 from fedinla.inference.search.climb import Local, matrix_power
 from fedinla.inference.second_order import SecondOrder
 
@@ -31,7 +32,7 @@ class Explorer:
         self.theta = np.zeros((0, len(self.mode)))
         self.log_density = np.zeros(0)
         self._whitening = matrix_power(local.information, 0.5)
-        kinds = [entry.hyper.kind for entry in conditionals.model.parameters.entries]
+        kinds = conditionals.model.parameters.kinds
         self._limits = np.reshape([_limits(*pair) for pair in zip(kinds, self.mode, strict=True)], (-1, 2)).T
         self._known = [(local.centre.theta, local.centre.mode)]
 
@@ -74,9 +75,7 @@ class Explorer:
         # The latent field stops moving as an sd goes to zero, so far from the mode θ counts for less.
         places = _TRUSTED_STEP * np.arctan(places / _TRUSTED_STEP)
         whitened = places @ self._whitening
-        squares = (whitened**2).sum(axis=1)
-        distances = squares[:, None] + squares[: len(known)] - 2 * whitened @ whitened[: len(known)].T
-        kernel = 1 / np.sqrt(1 + distances / _KERNEL_WIDTH**2)
+        kernel = 1 / np.sqrt(1 + squared_distances(whitened, whitened[: len(known)]) / _KERNEL_WIDTH**2)
         shares = np.linalg.solve(kernel[: len(known)] + 1e-5 * np.eye(len(known)), kernel[len(known) :].T).T
         along_tangent = (places[len(known) :] - shares @ places[: len(known)]) @ self.local.drift.T
         return modes[0] + shares @ (modes - modes[0]) + along_tangent

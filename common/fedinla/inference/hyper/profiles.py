@@ -134,7 +134,7 @@ def _evaluate(
 
 def _levelling(explorer: Explorer, side: _Side, steps: Floats) -> Floats:
     """Offsets from the mode (m, d), on a line that starts as the straight one does and along which variances add."""
-    kinds = [entry.hyper.kind for entry in explorer.conditionals.model.parameters.entries]
+    kinds = explorer.conditionals.model.parameters.kinds
     own = side.direction[side.index]
     rate = _LEVELLING_RATES.get((kinds[side.index], int(np.sign(own))))
     if rate is None:

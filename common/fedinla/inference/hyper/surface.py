@@ -8,6 +8,7 @@ import numpy as np
 from fedinla.arrays import Floats, Ints
 from fedinla.inference.hyper.chart import Chart
 from fedinla.inference.hyper.designs import normal_cloud
+from fedinla.inference.hyper.distances import squared_distances
 from fedinla.inference.hyper.explorer import Explorer
 from fedinla.inference.hyper.margin import Margin
 
@@ -123,12 +124,6 @@ class Surface:
         exponents = (squares * (-0.5 / widths**2)).astype(np.float32)
         kernels = np.exp(np.maximum(exponents, -50, out=exponents), out=exponents)
         return spline, kernels @ kernel_peaks, squares.argmin(axis=1)
-
-
-def squared_distances(first: Floats, second: Floats) -> Floats:
-    left = np.column_stack([-2 * first, (first**2).sum(axis=1), np.ones(len(first))])
-    squares = left @ np.column_stack([second, np.ones(len(second)), (second**2).sum(axis=1)]).T
-    return np.abs(squares, out=squares)
 
 
 def _trend(z: Floats) -> Floats:

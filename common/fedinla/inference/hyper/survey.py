@@ -7,8 +7,9 @@ import numpy as np
 
 from fedinla.arrays import Floats, Ints
 from fedinla.inference.hyper.chart import Chart
+from fedinla.inference.hyper.distances import squared_distances
 from fedinla.inference.hyper.explorer import Explorer
-from fedinla.inference.hyper.surface import Cloud, Surface, squared_distances
+from fedinla.inference.hyper.surface import Cloud, Surface
 
 _WAVE_POINTS, _DESIGN_POINTS = 40, 60  # for each dimension
 _MAX_KNOTS = 2_000
@@ -24,7 +25,7 @@ class Survey:
     """Starts from all that the explorer has evaluated, and from a rough posterior: `theta` with `weights`."""
 
     def __init__(self, explorer: Explorer, theta: Floats, weights: Floats) -> None:
-        kinds = [entry.hyper.kind for entry in explorer.conditionals.model.parameters.entries]
+        kinds = explorer.conditionals.model.parameters.kinds
         self._explorer, self._dimension = explorer, len(kinds)
         self._chart = Chart.around(np.array(kinds) == "sd", explorer.mode, explorer.covariance)
         self._surface = Surface(explorer, self._chart, self._chart.u(theta), 0.99 * weights + 0.01 / len(weights))

@@ -83,7 +83,7 @@ def describe(model: Model, theta: Floats) -> str:
 
 def begin(model: Model, derivatives: Derivatives, theta: Floats, start: Floats) -> Local:
     """At θ or, if nothing can be evaluated there, with smaller and then larger sds."""
-    is_sd = np.array([entry.hyper.kind == "sd" for entry in model.parameters.entries], dtype=float)
+    is_sd = np.array([kind == "sd" for kind in model.parameters.kinds], dtype=float)
     for shift in (0.0, -2.5, 2.0) if is_sd.any() else (0.0,):
         local = derivatives.at(theta + shift * is_sd, start, None)
         if not local.centre.failure:
@@ -99,7 +99,7 @@ def climb(
     model: Model, derivatives: Derivatives, local: Local, tolerance: float, progress: Callable[[str], None]
 ) -> Summit:
     """Until the decrement is below `tolerance`. A point that fails or is lower is backed off from."""
-    reach = np.array([_RHO_REACH if entry.hyper.kind == "rho" else _REACH for entry in model.parameters.entries])
+    reach = np.array([_RHO_REACH if kind == "rho" else _REACH for kind in model.parameters.kinds])
     radius, obstacle = _FIRST_RADIUS, ""
     for _ in range(_MAX_STEPS):
         if local.decrement < tolerance:
