@@ -3,7 +3,6 @@
 H is the SHA-256 of the previous line's H (64 zeros for the first line) followed by the bytes of E.
 """
 
-import fcntl
 import hashlib
 import os
 import re
@@ -15,6 +14,8 @@ from typing import BinaryIO, NamedTuple
 from pydantic import ValidationError
 
 from fedinla.errors import FedinlaError, InputError
+from fedinla.wire.files import owner_only, sync_folder
+from fedinla.wire.locks import locked
 from fedinla_client.audit.events import FORMAT, Entry, Event, Repaired
 
 _START = "0" * 64
@@ -41,8 +42,7 @@ class AuditLog:
         """The entry is on the disk when this returns. If it raises, whatever it describes must not be done."""
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            with os.fdopen(os.open(self.path, os.O_RDWR | os.O_CREAT, 0o600), "r+b") as file:
-                fcntl.flock(file, fcntl.LOCK_EX)
+            with locked(self.path.with_suffix(".lock")), open(self.path, "r+b", opener=owner_only) as file:
                 self._note(self._append(file, study, event))
         except OSError as error:
             raise FedinlaError(
@@ -78,16 +78,13 @@ class AuditLog:
         if self._receipts:
             self._receipts.parent.parent.mkdir(mode=0o700, exist_ok=True)
             self._receipts.parent.mkdir(mode=0o700, exist_ok=True)
-            with os.fdopen(os.open(self._receipts, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600), "w") as file:
-                file.write(f"{digest}\n")
+            with open(self._receipts, "ab", opener=owner_only) as file:
+                file.write(f"{digest}\n".encode())
 
     def _lines(self) -> Iterator[bytes]:
         try:
             with self.path.open("rb") as file:
-                # Finished lines never change, so the lock is needed only to find where they end.
-                fcntl.flock(file, fcntl.LOCK_SH)
-                end = _finished_size(file)
-                fcntl.flock(file, fcntl.LOCK_UN)
+                end = _finished_size(file)  # Finished lines never change, so a reader needs no lock.
                 file.seek(0)
                 while file.tell() < end and (line := file.readline(end - file.tell())):
                     yield line
@@ -112,7 +109,7 @@ class AuditLog:
         file.flush()
         os.fsync(file.fileno())
         if not end:
-            _sync_folder(self.path.parent)
+            sync_folder(self.path.parent)
         return digest
 
     def _parts(self, line: bytes, where: str) -> re.Match[bytes]:
@@ -165,11 +162,3 @@ def _line_ending_at(file: BinaryIO, end: int) -> bytes:
         if newline >= 0 or start == 0:
             return data[newline + 1 :]
         length *= 4
-
-
-def _sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -64,6 +64,8 @@ def demo(
 
 def _unwind_on_signals() -> None:
     """A signal ends the command by unwinding, which cleans up. Those that follow it must not interrupt that."""
+    from fedinla.wire.daemons import signals
+
     deaf_until = 0.0
 
     def unwind(number: int, _: object) -> None:
@@ -72,6 +74,6 @@ def _unwind_on_signals() -> None:
             deaf_until = time.monotonic() + _CLEAN_UP_SECONDS
             sys.exit(128 + number)
 
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+    for number in signals("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
         if signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
             signal.signal(number, unwind)

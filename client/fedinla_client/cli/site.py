@@ -151,14 +151,19 @@ def audit(
 
 def _who(name: str) -> str:
     """The account comes from the system. The rest is the steward's own word."""
-    import pwd
-
-    try:
-        account = pwd.getpwuid(os.getuid()).pw_name
-    except KeyError:  # as in a container
-        account = str(os.getuid())
     name = name or os.environ.get("SUDO_USER", "")
-    return f"{name} (account {account})" if name else f"account {account}"
+    return f"{name} (account {_account()})" if name else f"account {_account()}"
+
+
+def _account() -> str:
+    try:
+        import pwd
+    except ImportError:  # Windows
+        return os.environ.get("USERNAME", "unknown")
+    try:
+        return pwd.getpwuid(os.getuid()).pw_name
+    except KeyError:  # as in a container
+        return str(os.getuid())
 
 
 def _data_sets(options: list[str]) -> dict[str, Path]:

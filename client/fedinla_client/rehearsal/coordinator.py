@@ -20,6 +20,7 @@ class CoordinatorProcess:
             stdout=subprocess.PIPE,
             bufsize=0,
             start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # the same, on Windows
         )
 
     def __enter__(self) -> "CoordinatorProcess":

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from fedinla.consortium.member import Member
 from fedinla.errors import FedinlaError
 from fedinla.linalg import reuse_freed_memory
-from fedinla.wire.daemons import log_to_stderr
+from fedinla.wire.daemons import log_to_stderr, signals
 from fedinla.wire.invitation import Invitation
 from fedinla_client.site.config import SiteConfig
 from fedinla_client.site.daemon import serve
@@ -69,7 +69,7 @@ class SiteProcesses:
 
 
 def _be_site(invitation: str, home: Path, config: SiteConfig, threads: int) -> None:
-    for number in (signal.SIGINT, signal.SIGHUP):  # A terminal sends these to the command too, which decides.
+    for number in signals("SIGINT", "SIGHUP"):  # A terminal sends these to the command too, which decides.
         signal.signal(number, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_end_with_parent, daemon=True).start()

@@ -1,10 +1,8 @@
 """What a site keeps about each study, under studies/ID in its home. `site approve` writes here too."""
 
-import fcntl
-import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +11,7 @@ from fedinla.release import own_features
 from fedinla.wire.failures import from_failure, to_failure
 from fedinla.wire.files import read_record, write_record
 from fedinla.wire.limits import check_study_id
+from fedinla.wire.locks import locked
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_client.audit import AuditLog
 from fedinla_client.audit.events import Closed, Decided, Withdrawn
@@ -212,15 +211,9 @@ class StudyFolder:
     def closed_as(self) -> str:
         return read_record(self._file("closed"), "state")["state"] if self._has("closed") else ""
 
-    @contextmanager
-    def _locked(self) -> Iterator[None]:
+    def _locked(self) -> AbstractContextManager[None]:
         """Against the steward's commands, which run in other processes."""
-        descriptor = os.open(self._file("proposal").parent, os.O_RDONLY)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-            yield
-        finally:
-            os.close(descriptor)
+        return locked(self._file("proposal").with_name("study.lock"))
 
     def _file(self, name: str) -> Path:
         return self.home / "studies" / self.id / f"{name}.json"

@@ -1,6 +1,5 @@
 """The other sites' fingerprints that the steward has confirmed, in peers.json. A renewal keeps the key."""
 
-import fcntl
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from pathlib import Path
 from fedinla.errors import InputError, RefusalError, suggest
 from fedinla.local.disclosure import Breach
 from fedinla.wire.files import read_record, write_record
+from fedinla.wire.locks import locked
 from fedinla_client.policy import Policy, Proposal, refusal
 
 
@@ -38,8 +38,7 @@ class Peers:
     @contextmanager
     def _editing(self) -> Iterator[dict[str, str]]:
         """The daemon and the steward's commands are different processes."""
-        with (self.home / "peers.lock").open("a") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
+        with locked(self.home / "peers.lock"):
             peers = self.pinned()
             yield peers
             write_record(self._file, {"peers": dict(sorted(peers.items()))})

@@ -14,7 +14,9 @@ from fedinla.results.result import Estimates
 from fedinla.results.table import COLUMNS, Table
 
 _PLAIN_NUMBERS = re.compile(r"-[0-9.]+(e[+-]?[0-9]+)?(:-?[0-9.]+)*")
-_UNSAFE_IN_FILE_NAME = re.compile(r'^[. ]|[. ]$|[\x00-\x1f/\\%*?"<>|' + (":]" if os.name == "nt" else "]"))
+_UNSAFE_IN_FILE_NAME = r'^[. ]|[. ]$|[\x00-\x1f/\\%*?"<>|]'
+# A colon, and the first letter of a device's name. Elsewhere they stay, since programs find these files by name.
+_UNSAFE_ON_WINDOWS = r"|:|^(?=(?i:con|conin\$|conout\$|prn|aux|nul|com[0-9¹²³]|lpt[0-9¹²³]) *(\.|$))."
 _LONGEST_FILE_NAME = 200
 
 
@@ -56,9 +58,10 @@ def write_numbers(
         writer.writerow((*cells, *(value if value == value else "" for value in row)))
 
 
-def file_name(name: str) -> str:
+def file_name(name: str, windows: bool = os.name == "nt") -> str:
     """One path component that stands for a user's name, with anything unsafe in it percent-encoded."""
-    encoded = _UNSAFE_IN_FILE_NAME.sub(lambda match: f"%{ord(match[0]):02X}", name)
+    unsafe = _UNSAFE_IN_FILE_NAME + (_UNSAFE_ON_WINDOWS if windows else "")
+    encoded = re.sub(unsafe, lambda match: f"%{ord(match[0]):02X}", name)
     if len(encoded.encode()) <= _LONGEST_FILE_NAME:
         return encoded
     from hashlib import sha256

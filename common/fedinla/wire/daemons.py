@@ -42,11 +42,25 @@ def log_to_stderr(level: int) -> None:
     _LOGGER.propagate = False
 
 
+def signals(*names: str) -> list[signal.Signals]:
+    """Those that this system has. Windows lacks SIGHUP, and only it has SIGBREAK."""
+    return [getattr(signal, name) for name in names if hasattr(signal, name)]
+
+
+class _Interruptible(threading.Event):
+    """On Windows a signal's handler cannot run during a wait, so an endless one is made of short ones."""
+
+    def wait(self, timeout: float | None = None) -> bool:
+        while timeout is None and not super().wait(1.0):
+            pass
+        return super().wait(timeout)
+
+
 @contextmanager
 def daemon_process(level: int) -> Iterator[threading.Event]:
     """Yields an event that SIGTERM and Ctrl-C set. The end of the block is the end of the process."""
-    stop = threading.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
+    stop = _Interruptible()
+    for number in signals("SIGTERM", "SIGINT", "SIGBREAK"):
         # A handler may interrupt the main thread while it holds the event's lock, so another thread sets it.
         signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
     log_to_stderr(level)

@@ -1,18 +1,20 @@
 """The small files of a coordinator's or a member's home: private, versioned and never half written."""
 
-import fcntl
 import json
 import os
 import tempfile
+import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from fedinla.errors import FedinlaError, InputError
+from fedinla.wire.locks import locked
 
 FORMAT = 1
 _DRAFT = ".draft-"
+_RETRY_SECONDS = (0.01, 0.1, 1.0)
 
 
 def write_private_file(path: Path, content: bytes) -> None:
@@ -25,13 +27,38 @@ def write_private_file(path: Path, content: bytes) -> None:
                 file.write(content)
                 file.flush()
                 os.fsync(descriptor)
-            Path(draft).replace(path)
+            _replace(Path(draft), path)
         finally:
             Path(draft).unlink(missing_ok=True)
     except OSError as error:
         raise FedinlaError(
             f"A file could not be written: {error.strerror}.", f"Free space or fix the permissions for {path}."
         ) from None
+
+
+def _replace(draft: Path, path: Path) -> None:
+    """Windows refuses while a reader or a virus scanner has either file open, which is only for a moment."""
+    for pause in _RETRY_SECONDS:
+        with suppress(PermissionError):
+            draft.replace(path)
+            return
+        time.sleep(pause)
+    draft.replace(path)
+
+
+def sync_folder(folder: Path) -> None:
+    """Makes a new name in it durable. Windows cannot open a folder, and NTFS journals its names."""
+    if hasattr(os, "O_DIRECTORY"):
+        descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def owner_only(path: str, flags: int) -> int:
+    """An `opener` for `open`, which creates a missing file for its owner alone."""
+    return os.open(path, flags | os.O_CREAT, 0o600)
 
 
 def remove_drafts(*folders: Path) -> None:
@@ -62,9 +89,9 @@ def read_record(path: Path, *keys: str) -> dict[str, Any]:
 @contextmanager
 def sole_server(home: Path) -> Iterator[None]:
     """Keeps a second daemon out of a home. The lock dies with its process."""
-    with (home / "serve.lock").open("a") as file:
+    with ExitStack() as held:
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            held.enter_context(locked(home / "serve.lock", wait=False))
         except BlockingIOError:
             raise InputError(f"Another process already serves {home}. Stop it first, or use another --home.") from None
         yield
