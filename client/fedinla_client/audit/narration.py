@@ -19,30 +19,37 @@ from fedinla_client.audit.events import (
     Stopped,
     Withdrawn,
 )
-from fedinla_client.audit.log import AuditLog
+from fedinla_client.audit.log import AuditLog, Link
 from fedinla_client.audit.wording import listed
 
 
 def narrate(path: Path, earlier_head: str = "", check_complete: Callable[[], None] = lambda: None) -> Iterator[str]:
-    """A line for each entry as it is verified, and then the chain's head.
+    """A line for each entry as it is verified, and then the chain's head. The arguments are those of `verified`."""
+    count, head = 0, ""
+    for link in verified(path, earlier_head, check_complete):
+        count, (head, entry) = count + 1, link
+        study = f"study {entry.study}: " if entry.study else ""
+        yield printable(f"{entry.time:%Y-%m-%d %H:%M:%S} UTC  {study}{in_words(entry.event)}")
+    yield f"The chain is intact over {counted(count, 'line')}. Its head is {head}." if count else "Nothing is logged."
+
+
+def verified(path: Path, earlier_head: str, check_complete: Callable[[], None]) -> Iterator[Link]:
+    """Each entry. The log is whole only if this ends without an `InputError`.
 
     The chain alone cannot show that its end was cut off or that it was rewritten whole. `earlier_head`, a head noted at
     an earlier audit and kept elsewhere, can: it must still be in the chain. `check_complete` raises if other
     evidence shows it.
     """
-    count, head, sought = 0, "", earlier_head.strip().lower()
-    for head, entry in AuditLog(path).links():
-        count += 1
-        sought = "" if head == sought else sought
-        study = f"study {entry.study}: " if entry.study else ""
-        yield printable(f"{entry.time:%Y-%m-%d %H:%M:%S} UTC  {study}{_words(entry.event)}")
+    sought = earlier_head.strip().lower()
+    for link in AuditLog(path).links():
+        sought = "" if link.hash == sought else sought
+        yield link
     if sought:
         raise InputError(f"The head {earlier_head} is not in {path}: the log was cut short, rewritten or replaced.")
     check_complete()
-    yield f"The chain is intact over {counted(count, 'line')}. Its head is {head}." if count else "Nothing is logged."
 
 
-def _words(event: Event) -> str:
+def in_words(event: Event) -> str:
     match event:
         case Proposed():
             return (

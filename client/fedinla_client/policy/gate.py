@@ -28,15 +28,16 @@ from fedinla.sites import Request, Summary
 from fedinla.wire.joint import Conversation
 from fedinla.wire.masking import request_digest
 from fedinla.wire.masking.pairs import Pairs
-from fedinla.wording import printable
 from fedinla_client.audit import AuditLog
 from fedinla_client.audit.arguments import arguments_of
 from fedinla_client.audit.events import Answered, Asked, Checked, Decided, Proposed
+from fedinla_client.policy.particulars import Particulars
 from fedinla_client.policy.plan import check_plan
 from fedinla_client.policy.review import breaches, column_breaches, consortium_breaches, refusal
 from fedinla_client.policy.settings import Policy
 from fedinla_client.policy.summary import summarise
 from fedinla_client.policy.total import NEEDS_OTHERS, checks_total, own_breaches, shown_by, with_remedy
+from fedinla_client.policy.verdicts import verdicts
 
 _CHECK = "check"  # stands in the log where a question's name would
 _UNKNOWN = "no question that this version knows"
@@ -92,14 +93,16 @@ class Gate:
         self._reviewed = True
 
     def describe(self) -> str:
+        return self.particulars().text()
+
+    def particulars(self) -> Particulars:
         first = set_up_request("describe", self._proposal.study, Plan(sites=self._proposal.sites))
         labels = (Summary(labels=described_labels(self._site)) + self._site.answer(first)).labels
-        lines = [summarise(self._policy, self._proposal, self._rows, labels)]
-        if self.checks_total:
-            lines.append(f"Before any sum leaves, the sites check {WORDS}.")
-        alone = (f"{each.rule} ({each.what})" for each in self._left_to_total)
-        lines += [printable(f"Warning: only the other sites' people can make up for {each}.") for each in alone]
-        return "\n".join(lines)
+        told = summarise(self._policy, self._proposal, self._rows, labels)
+        checks = [f"Before any sum leaves, the sites check {WORDS}."] if self.checks_total else []
+        judged = verdicts(self._policy, self._proposal.dataset, left_to_total=self._left_to_total)
+        alone = (f"only the other sites' people can make up for {e.rule} ({e.what})." for e in self._left_to_total)
+        return told.having(remarks=(*told.remarks, *checks), verdicts=judged).warned(*alone)
 
     def warnings(self) -> list[str]:
         """Those in the description that are about the rows, and that no rule judges."""

@@ -19,6 +19,12 @@ from fedinla_client.policy.settings import Policy
 _AGGREGATES = "if the rows are published figures and not people, the steward can list the data set under aggregates"
 
 
+class BreachError(RefusalError):
+    """A refusal that knows its rules, for the steward. A copy that is made to leave the site does not."""
+
+    breaches: Sequence[Breach] = ()
+
+
 def breaches(
     policy: Policy,
     study: Study,
@@ -89,8 +95,10 @@ def refusal(site: str, found: Sequence[Breach]) -> RefusalError:
     remedies = list(dict.fromkeys(remedy for breach in found for remedy in breach.remedies))
     remedies += [_AGGREGATES] if any(breach.summed for breach in found) else []
     advice = f" What may help: {'; '.join(remedies)}." if remedies else ""
-    return RefusalError(
+    error = BreachError(
         f"Site '{site}' refuses the study under its policy: {rules}. "
         f"Change the study, or ask that site's steward.{advice}",
         f"At the site: {details}." if details else "",
     )
+    error.breaches = found
+    return error

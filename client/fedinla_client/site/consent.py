@@ -4,13 +4,15 @@ import hashlib
 import logging
 from dataclasses import replace
 
-from fedinla.errors import FedinlaError, InputError, RefusalError
+from fedinla.errors import InputError, RefusalError
 from fedinla.features import TOTAL
 from fedinla.wire.daemons import log
-from fedinla.wording import printable
 from fedinla_client.audit.events import Held
 from fedinla_client.policy import Proposal, screen_terms
+from fedinla_client.policy.review import BreachError
+from fedinla_client.policy.summary import terms_in_words
 from fedinla_client.policy.total import checks_total
+from fedinla_client.policy.verdicts import verdicts
 from fedinla_client.site.config import SiteConfig
 from fedinla_client.site.differences import Concern
 from fedinla_client.site.errors import outgoing
@@ -19,7 +21,7 @@ from fedinla_client.site.history import ADMITTING, History
 from fedinla_client.site.local_study import CHANGED, LocalStudy
 from fedinla_client.site.peers import Peers, new_peers, to_confirm
 
-_AGAIN = "Warning: you approved this study before, but not with these rows and warnings. Read it again."
+_AGAIN = "you approved this study before, but not with these rows and warnings. Read it again."
 _WARNED = "Its steward has to weigh a warning about its rows."
 _PINS = "It has to confirm the fingerprint of another site, once."
 
@@ -62,7 +64,7 @@ class Consent:
                 raise
             if folder.is_frozen:  # The rows of the first round raised nothing, and the steward has seen no others.
                 raise error if isinstance(error, RefusalError) else InputError(CHANGED, str(error)) from None
-            review = self._of_failure(outgoing(error, self._config))
+            review = self._of_failure(error)
             if folder.approves(review):
                 raise
             log("study cannot run here", logging.WARNING, study=folder.id, cause=str(error))
@@ -108,32 +110,36 @@ class Consent:
         """What the steward may have read stays until the steward decides, so that no approval passes to other rows."""
         folder = self._folder
         History(folder.home).forget(folder.id)
-        if self._was_decided:
-            review = replace(review, description=f"{review.description}\n{_AGAIN}")
+        if self._was_decided and review.particulars:
+            review = Review.of(review.particulars.warned(_AGAIN), review.rows, review.reasons, review.remedy)
         elif folder.is_proposed and folder.review.rows:
             return
         folder.log.append(folder.id, Held(reasons=review.reasons, remedy="" if self._manual else review.remedy))
         folder.propose(self._terms.digest, review)
 
-    def _of_failure(self, error: FedinlaError) -> Review:
-        terms = self._terms
-        likelihood = terms.study.likelihoods[terms.study.variant_at(self._name)]
-        lines = (
-            f"Study {terms.id}, proposed by {terms.analyst} (hash {terms.digest[:12]})",
-            f"Model: {likelihood.formula}" + (f"; subset {likelihood.subset}" if likelihood.subset else ""),
+    def _of_failure(self, cause: Exception) -> Review:
+        terms, error = self._terms, outgoing(cause, self._config)
+        subset = terms.study.likelihoods[terms.study.variant_at(self._name)].subset
+        fault = (
             f"It cannot run on '{terms.dataset}'. Approving sends the analyst this, and no sums: {error.message}",
             *([f"This stays here: {error.detail}"] if error.detail else []),
-            "Warning: that message depends on your rows, and a study can be made to ask about one person in this way.",
             "Declining does not give the cause. If you correct the file or the policy, approve to see the study anew.",
         )
-        return Review(
-            "\n".join(map(printable, lines)), hashlib.sha256(error.message.encode()).hexdigest(), (str(error),)
+        broken = cause.breaches if isinstance(cause, BreachError) else ()
+        told = terms_in_words(terms, self._name)
+        told = told.having(
+            analysis=(*told.analysis, *([f"  on the subset {subset}"] if subset else [])),
+            fault=fault,
+            verdicts=verdicts(self._config.policy, terms.dataset, broken) if broken else (),
+            warnings=(
+                "that message depends on your rows, and a study can be made to ask about one person in this way.",
+            ),
         )
+        return Review.of(told, hashlib.sha256(error.message.encode()).hexdigest(), (str(error),))
 
 
 def _review(local: LocalStudy, found: list[Concern]) -> Review:
     reasons, remedy = tuple(each.why for each in found), " ".join(dict.fromkeys(e.remedy for e in found if e.remedy))
-    lines = local.gate.describe().split("\n")
-    lines += [line for why in reasons if (line := f"Warning: {printable(why)}") not in lines]
-    lines += [f"If you decline, the analyst is told: {remedy}"] if remedy else []
-    return Review("\n".join(lines), local.cohort.file, reasons, remedy)
+    told = local.particulars().warned(*reasons)
+    declining = [f"If you decline, the analyst is told: {remedy}"] if remedy else []
+    return Review.of(told.having(remarks=(*told.remarks, *declining)), local.cohort.file, reasons, remedy)

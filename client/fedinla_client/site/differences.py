@@ -1,8 +1,10 @@
 """Whether subtracting an earlier study's sums from this one's would show a few people, or one site."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+from fedinla_client.policy.particulars import Overlap
 from fedinla_client.site.history import Cohort, Difference
 
 
@@ -47,6 +49,18 @@ def concerns(
         if each.leans or not any(shared <= set(twin.columns) and not twin.leans for twin in twins):
             found += _against(own, each, differences[each.study], min_cell)
     return found
+
+
+def overlap(own: Cohort, earlier: Cohort, difference: Difference, min_cell: int) -> Overlap:
+    if not difference.taken:
+        rows = "The same rows"
+    elif difference.taken < min_cell:
+        rows = f"The same rows, but for fewer than {min_cell} people"
+    else:
+        rows = f"Rows that differ by {min_cell} or more people"
+    title = json.loads(earlier.terms or "{}").get("title", "")
+    shared = tuple(column for column in own.columns if column in earlier.columns and column != own.person)
+    return Overlap(study=earlier.study, title=title, columns=shared, rows=rows)
 
 
 def of_columns(earlier: Cohort, min_cell: int) -> Concern:

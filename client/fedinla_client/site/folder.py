@@ -1,12 +1,17 @@
 """What a site keeps about each study, under studies/ID in its home. `site approve` writes here too."""
 
+import hashlib
+import json
 import secrets
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, Self
 
-from fedinla.errors import FedinlaError, RefusalError
+from pydantic import ValidationError
+
+from fedinla.errors import FedinlaError, InputError, RefusalError
 from fedinla.release import own_features
 from fedinla.wire.failures import from_failure, to_failure
 from fedinla.wire.files import read_record, write_record
@@ -15,6 +20,7 @@ from fedinla.wire.locks import locked
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_client.audit import AuditLog
 from fedinla_client.audit.events import Closed, Decided, Withdrawn
+from fedinla_client.policy.particulars import Particulars
 
 AUDIT_LOG = "audit.jsonl"
 
@@ -26,12 +32,27 @@ class Review:
     rows:    a keyed digest of the rows, in the columns that the study reads. The first release recorded none.
     reasons: why the study needs a steward under any policy.
     remedy:  what the analyst can do about those.
+    particulars: the description in its parts, with more detail. The first two releases recorded none.
     """
 
     description: str
     rows: str = ""
     reasons: tuple[str, ...] = ()
     remedy: str = ""
+    particulars: Particulars | None = None
+
+    @classmethod
+    def of(cls, particulars: Particulars, rows: str, reasons: tuple[str, ...], remedy: str = "") -> Self:
+        return cls(particulars.text(), rows, reasons, remedy, particulars)
+
+    def as_record(self) -> dict[str, Any]:
+        record = {key: value for key, value in vars(self).items() if key != "particulars"}
+        return record | ({"particulars": self.particulars.model_dump(mode="json")} if self.particulars else {})
+
+    @property
+    def digest(self) -> str:
+        """Of all that was shown, for a decision that is made later than the reading."""
+        return hashlib.sha256(json.dumps(self.as_record(), sort_keys=True).encode()).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -75,7 +96,7 @@ class StudyFolder:
         """Ties the id to one proposal for good, so that an approval cannot be moved to another. Ends any approval."""
         self.check_digest(digest)
         salt = self.salt if self.is_proposed else secrets.token_bytes(32)
-        record = {"digest": digest, **vars(review), "salt": salt.hex(), "features": sorted(self.features)}
+        record = {"digest": digest, **review.as_record(), "salt": salt.hex(), "features": sorted(self.features)}
         write_record(self._file("proposal"), record)
         with self._locked():
             if self.is_approved:
@@ -93,7 +114,13 @@ class StudyFolder:
     def review(self) -> Review:
         record = read_record(self._file("proposal"), "description")
         rows, reasons, remedy = (record.get(key, "") for key in ("rows", "reasons", "remedy"))
-        return Review(record["description"], rows, tuple(reasons), remedy)
+        try:
+            particulars = Particulars.model_validate(record["particulars"]) if "particulars" in record else None
+        except ValidationError:
+            raise InputError(
+                "proposal.json is damaged. Restore it from a backup.", f"({self._file('proposal')})"
+            ) from None
+        return Review(record["description"], rows, tuple(reasons), remedy, particulars)
 
     @property
     def description(self) -> str:
@@ -165,6 +192,10 @@ class StudyFolder:
         decision = read_record(self._file("decision"), "approved", "digest")
         return decision["approved"] is True and decision["digest"] == self.digest
 
+    @property
+    def is_declined(self) -> bool:
+        return self.is_decided and read_record(self._file("decision"), "approved")["approved"] is False
+
     def fail(self, error: FedinlaError) -> None:
         failure = to_failure(error)
         write_record(self._file("failure"), {"kind": failure.kind, "message": failure.message, "detail": error.detail})
@@ -210,6 +241,23 @@ class StudyFolder:
     @property
     def closed_as(self) -> str:
         return read_record(self._file("closed"), "state")["state"] if self._has("closed") else ""
+
+    @property
+    def changed_at(self) -> float:
+        """When it last took a step that a steward would notice."""
+        steps = [self._file(name) for name in ("proposal", "decision", "withdrawal", "failure", "closed")]
+        times = []
+        for path in steps:
+            with suppress(FileNotFoundError):  # An approval may lapse just now.
+                times.append(path.stat().st_mtime)
+        return max(times) if times else steps[0].parent.stat().st_mtime
+
+    def told(self, channel: str) -> str:
+        """What the last notice by that channel was about."""
+        return read_record(self._file(f"told-{channel}"), "news")["news"] if self._has(f"told-{channel}") else ""
+
+    def note_told(self, channel: str, news: str) -> None:
+        write_record(self._file(f"told-{channel}"), {"news": news})
 
     def _locked(self) -> AbstractContextManager[None]:
         """Against the steward's commands, which run in other processes."""

@@ -3,19 +3,24 @@
 import hmac
 import logging
 from collections.abc import Collection, Mapping
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 from fedinla.errors import InputError, RefusalError
+from fedinla.local.overview import readers
 from fedinla.local.site import Site
 from fedinla.sites import Request, Summary
+from fedinla.study import Study
 from fedinla.tables import Table, read_table
 from fedinla.wire.daemons import log
 from fedinla.wire.joint import Conversation
 from fedinla.wire.masking.pairs import Pairs
 from fedinla_client.policy import Gate, Proposal, withholding
+from fedinla_client.policy.particulars import Particulars
 from fedinla_client.site.config import SiteConfig
-from fedinla_client.site.differences import Concern, HeldError, concerns, count_name, of_columns
+from fedinla_client.site.differences import Concern, HeldError, concerns, count_name, of_columns, overlap
 from fedinla_client.site.folder import Review, StudyFolder
 from fedinla_client.site.history import Cohort, Difference, History, PresentRows
 from fedinla_client.site.private import keep
@@ -43,6 +48,7 @@ class LocalStudy:
         self._site = Site(terms.study, [table], config.policy.min_cell, person, withhold)
         self.gate = Gate(config.policy, terms, self._site, folder.log)
         self.gate.review()
+        self._readings = _readings(terms.study, table)
         present = PresentRows(History(folder.home).key, table, self._site.parts[0], self._read)
         cohort = present.cohort(terms.id, terms.dataset, terms.sites, terms.study.columns_at(name), person)
         self.cohort = replace(cohort, terms=terms.study.to_json())
@@ -63,6 +69,14 @@ class LocalStudy:
         differences = self._present.differences(self.cohort, earlier, max(least, 1))
         alike = self._present.alike(self._policy, self.terms.study, earlier, differences) if columns_too else []
         return [*concerns(self.cohort, earlier, differences, least), *(of_columns(each, least) for each in alike)]
+
+    def particulars(self) -> Particulars:
+        """Call it before the first answer."""
+        told, earlier, least = self.gate.particulars(), self._earlier(), max(self._policy.min_cell, 1)
+        columns = tuple(each.model_copy(update=self._readings.get(each.name, {})) for each in told.columns)
+        differences = self.differences(least)
+        overlaps = (overlap(self.cohort, e, differences[e.study], least) for e in earlier if e.study in differences)
+        return told.having(columns=columns, overlaps=tuple(overlaps))
 
     def leave_to_total(self) -> None:
         """Call once it is approved. A small difference that no steward has accepted must not be small in the total."""
@@ -146,6 +160,15 @@ class LocalStudy:
 
     def _read(self, columns: Collection[str] = ()) -> Table:
         return read_table(self._path, self.name, columns or self.terms.study.columns_at(self.name))
+
+
+def _readings(study: Study, table: Table) -> dict[str, dict[str, Any]]:
+    found = {}
+    for read in readers(study, table):
+        with suppress(InputError):  # The rows that take part have been read, so this is no reason to refuse.
+            reading = read()
+            found[reading.name] = asdict(reading)
+    return found
 
 
 def _stamp(path: Path) -> tuple[int, ...]:

@@ -3,12 +3,9 @@
 Everything here quotes the file, and is for the site's eyes only.
 """
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-
-import numpy as np
 
 from fedinla.backends.inprocess import InProcessSites
 from fedinla.checks.set_up import what_excludes
@@ -17,8 +14,8 @@ from fedinla.findings import Finding
 from fedinla.inla.setup import agree
 from fedinla.local.columns import effect_nodes
 from fedinla.local.descriptive.answers import described_labels
-from fedinla.local.frame import Frame
 from fedinla.local.imputation.gaps import Withhold
+from fedinla.local.overview import Reading, readers
 from fedinla.local.rows import Rows
 from fedinla.local.site import Site
 from fedinla.model import Model
@@ -29,18 +26,6 @@ from fedinla.study.errors import PooledRowsError
 from fedinla.study.formula import SITE
 from fedinla.tables import Table
 from fedinla.wording import counted
-
-_LEVELS_SHOWN = 6
-
-
-@dataclass(frozen=True)
-class Reading:
-    """How one column was read: as `numbers`, `dates`, `labels` or `events`."""
-
-    name: str
-    kind: str
-    missing: int
-    content: str
 
 
 @dataclass
@@ -65,58 +50,11 @@ class Inspection:
 def inspect(study: Study, table: Table, person: str = "", withhold: Withhold | None = None) -> Inspection:
     """Goes on after a problem wherever it can, so that one look shows them all."""
     found = Inspection(notes=list(table.notes))
-    for read in _readers(study, table):
+    for read in readers(study, table):
         found.attempt(partial(lambda read: found.columns.append(read()), read))
     if not found.problems:
         found.attempt(lambda: _rehearse_set_up(study, table, person, withhold, found))
     return found
-
-
-def _readers(study: Study, table: Table) -> Iterator[Callable[[], Reading]]:
-    likelihood, effects = study.likelihoods[study.variant_at(table.name)], study.effects_at(table.name).values()
-    groupings = {column for term in likelihood.terms.random for column in term.grouping}
-    groupings |= {each.token for each in likelihood.terms.strata if each.is_column}
-    groupings |= {column for spec in effects for column in spec.label_columns}
-    groupings |= {study.cluster} if study.cluster else set()
-    groupings |= {study.describe.by} if study.describe and study.describe.by else set()
-    frame = Frame(table, study.factors)
-    groupings |= {name for name in frame.label_columns(likelihood.own_expressions) if not _is_date(table, name)}
-    bare = {variable.token for variable in likelihood.terms.variables if variable.is_column} | {
-        *study.described_columns
-    }
-
-    def read(name: str) -> Reading:
-        if name == likelihood.binary_column:
-            events = table.binary(name, likelihood.event_label)
-            content = f"1 in {(events == 1).sum():,} rows, 0 in {(events == 0).sum():,}"
-            return Reading(name, "events", int(np.isnan(events).sum()), content)
-        if name in groupings or (name in bare and (name in study.factors or table.kind(name) == "text")):
-            return read_labels(table, name, study.factors.get(name, ()))
-        return read_numbers(table, name)
-
-    return (partial(read, name) for name in study.columns_at(table.name))
-
-
-def _is_date(table: Table, name: str) -> bool:
-    return table.has(name) and table.is_date(name)
-
-
-def read_numbers(table: Table, name: str) -> Reading:
-    values = table.numbers(name)
-    present = values[~np.isnan(values)]
-    dated = table.is_date(name)
-    marks = (present.min(), present.max(), np.median(present)) if len(present) else ()
-    shown = [str(np.datetime64(math.floor(mark), "D")) if dated else f"{mark:.7g}" for mark in marks]
-    content = "{} to {}, median {}".format(*shown) if shown else ""
-    return Reading(name, "dates" if dated else "numbers", len(values) - len(present), content)
-
-
-def read_labels(table: Table, name: str, declared: tuple[str, ...] = ()) -> Reading:
-    labels = table.labels(name, declared)
-    counts = np.bincount(labels.codes + 1, minlength=len(labels.names) + 1)
-    shown = [f"{label} ({count:,})" for label, count in zip(labels.names[:_LEVELS_SHOWN], counts[1:], strict=False)]
-    more = f" and {len(labels.names) - len(shown):,} more" if len(labels.names) > len(shown) else ""
-    return Reading(name, "labels", int(counts[0]), ", ".join(shown) + more)
 
 
 def _rehearse_set_up(study: Study, table: Table, person: str, withhold: Withhold | None, found: Inspection) -> None:
