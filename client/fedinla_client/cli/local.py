@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from fedinla_client.cli import console
+from fedinla_client.cli.loading import quick_imports
 
 SchedulerOption = Annotated[
     str | None,
@@ -35,10 +36,11 @@ def fit(
 
     Example: fedinla fit study.toml north.csv south.csv --out result
     """
-    from fedinla.backends.fitting import fit_in_process
-    from fedinla.linalg import reuse_freed_memory
-    from fedinla.results import check_destination
-    from fedinla.study import Study
+    with quick_imports():
+        from fedinla.backends.fitting import fit_in_process
+        from fedinla.linalg import reuse_freed_memory
+        from fedinla.results import check_destination
+        from fedinla.study import Study
 
     reuse_freed_memory()
     check_destination(out)
