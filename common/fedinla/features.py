@@ -10,5 +10,7 @@ STANDARDISED_PRIORS = "standardised-priors"
 TOTAL = "total"
 # A study may go on with the sites that accept it.
 AT_LEAST = "at-least"
+# A site reads a request without its repeated values, and masks the entries of an answer at the widths asked for.
+PIECES, WIDTHS = "pieces", "widths"
 
-FEATURES = frozenset({STANDARDISED_PRIORS, AT_LEAST, TOTAL})
+FEATURES = frozenset({PIECES, WIDTHS, STANDARDISED_PRIORS, AT_LEAST, TOTAL})

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from fedinla.arrays import Floats
+from fedinla.arrays import Floats, Sparse
 from fedinla.errors import RefusalError
 
 Shape = tuple[int, ...]
@@ -22,6 +22,8 @@ class Request:
     arrays:  float64 arguments, usually with one row for each hyperparameter point.
     expects: name and shape of every array in the answer.
     wide:    the answer is in the data's own units, so any finite float64 may occur. Such answers are small.
+    compact: the arrays that a transport may round to multiples of 2**-40. It may also leave out an entry whose row in
+             the matrix has terms, since it is that sum of others along the last axis. The matrices do not travel.
     """
 
     kind: str
@@ -29,6 +31,7 @@ class Request:
     arrays: Mapping[str, Floats] = field(default_factory=dict)
     expects: Mapping[str, Shape] = field(default_factory=dict)
     wide: bool = False
+    compact: Mapping[str, Sparse | None] = field(default_factory=dict, compare=False)
 
     @property
     def nbytes(self) -> int:

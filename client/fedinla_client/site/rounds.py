@@ -9,9 +9,14 @@ import numpy as np
 from fedinla.consortium.link import Link
 from fedinla.consortium.member import Member
 from fedinla.errors import FitError, RefusalError
+from fedinla.questions import question_named
+from fedinla.questions.joined import kinds_in
+from fedinla.questions.question import plain_name
 from fedinla.sites import Request, Summary
 from fedinla.wire import codec, limits
 from fedinla.wire.masking import Masker, MaskSpentError
+from fedinla.wire.masking.widths import read_widths
+from fedinla.wire.pieces import Receiver
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_client.site.checks import Checker
 from fedinla_client.site.local_study import LocalStudy
@@ -51,7 +56,7 @@ class Answerer:
                 stream.cancel()
 
     def _replies(self, messages: Iterator[pb.ToSite]) -> Iterator[Iterable[pb.FromSite]]:
-        plan = ""
+        plan, receiver = "", Receiver()
         roster: Mapping[str, bytes] = {}
         checker = Checker(self._local, self._member.identity.name, self._masker)
         for message in messages:
@@ -65,10 +70,13 @@ class Answerer:
                 raise codec.MalformedError("The coordinator sent a message where a question was due.")
             question = message.question
             plan = question.plan if question.HasField("plan") else plan
-            request = codec.read_request(question, plan, messages)
+            request = codec.read_request(question, plan, messages, receiver)
+            widths = read_widths(question, request.expects)
+            if widths and not set(map(plain_name, widths)) <= question_named(kinds_in(request.kind)[0]).rounded:
+                raise RefusalError("The request asks to round a sum that must be exact. Do all run one release?")
             summary = self._summary(question.round, request)
             if self._masker:
-                payload = self._masker.mask(request, summary.arrays, roster, question.attempt)
+                payload = self._masker.mask(request, summary.arrays, roster, question.attempt, widths)
             else:
                 payload = b"".join(codec.pack(summary.arrays))
             header = pb.Answer(attempt=question.attempt, size=len(payload), labels=codec.encode_labels(summary.labels))

@@ -1,13 +1,16 @@
 """The questions of a fit, asked of all sites and returned in the model's own units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from fedinla.arrays import Bools, Floats
+from fedinla.arrays import Bools, Floats, Sparse
+from fedinla.features import PIECES, WIDTHS
 from fedinla.linalg.triples import triples_of
 from fedinla.model import Model
-from fedinla.questions import CRITERIA, model_request
+from fedinla.model.implied import implied_entries
+from fedinla.questions import CRITERIA, QUESTIONS, model_request
 from fedinla.questions.bounds import decode_undefined
 from fedinla.questions.exact import MAX_FIRST_ORDER, MAX_ORDER, PROPAGATION
 from fedinla.sites import Sites, Summary
@@ -133,7 +136,7 @@ class Rounds:
         model = self.model
         arrays = {"theta": theta, "mean": mean, "covariance": covariance, "every_third": np.ones(int(every_third))}
         arrays["directions"] = np.zeros((*mean.shape, 0)) if directions is None else directions
-        answer = self._sites.ask(model_request("propagate", model, arrays))
+        answer = self._send("propagate", arrays)
         thirds = skews = cubes = own_cubes = np.zeros((len(theta), 0))
         if every_third:
             thirds = answer["thirds"] / triples_of(model.layout).scales(covariance)  # they travel in sds
@@ -162,4 +165,36 @@ class Rounds:
     def _ask(self, kind: str, theta: Floats, x: Floats, orders: Orders | list[Orders], **more: Floats) -> Summary:
         by_point = orders if isinstance(orders, list) else [orders] * len(theta)
         rules = np.array([rule or (0,) * self.model.depth for rule in by_point], dtype=float)
-        return self._sites.ask(model_request(kind, self.model, {"theta": theta, "x": x, "orders": rules, **more}))
+        return self._send(kind, self._as_seen({"theta": theta, "x": x, "orders": rules, **more}))
+
+    def _send(self, kind: str, arrays: dict[str, Floats]) -> Summary:
+        request = model_request(kind, self.model, arrays)
+        if self._travels(WIDTHS):
+            request = replace(request, compact={name: self._implied.get(name) for name in QUESTIONS[kind].rounded})
+        return self._sites.ask(request)
+
+    def _travels(self, feature: str) -> bool:
+        """Whether requests go under masks, and so over a network, to sites that all have it."""
+        sites = self._sites
+        return sites.traffic.secure_aggregation and set(sites.lacking(feature)).isdisjoint(sites.names)
+
+    @cached_property
+    def _implied(self) -> dict[str, Sparse]:
+        of_nodes, of_entries = implied_entries(self.model)
+        return dict.fromkeys(("gradient", "tilt", "pull", "gradient_slopes"), of_nodes) | {"curvature": of_entries}
+
+    def _as_seen(self, arrays: dict[str, Floats]) -> dict[str, Floats]:
+        """With zeros, which cost a bit each, at the nodes that no row can see: half of a `bym2` effect."""
+        model = self.model
+        if not self._travels(PIECES) or (nodes := self._is_seen).all():
+            return arrays
+        entries = nodes[model.layout.rows] & nodes[model.layout.cols]
+        seen = {"x": nodes, "mean": nodes, "directions": nodes[:, None], "covariance": entries}
+        return {name: np.where(seen[name], each, 0.0) if name in seen else each for name, each in arrays.items()}
+
+    @cached_property
+    def _is_seen(self) -> Bools:
+        is_seen = np.arange(self.model.size) < self.model.fixed.size
+        for effect in self.model.effects:
+            is_seen[effect.visible] = True
+        return is_seen

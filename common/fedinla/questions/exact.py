@@ -148,8 +148,9 @@ def may_propagate(study: Study) -> bool:
     return may_refit(study) and not (is_partial or any(term.private for term in study.random_terms.values()))
 
 
+_ROUNDED = frozenset({"gradient", "curvature", "tilt", "pull", "gradient_slopes", "self_pairs", "skews"})
 _of_set_up = partial(Question[SetUp], answered_in="exact", set_up=True, wide=True)
-_of_model = partial(Question[Model], cells=MODEL_CELLS, answered_in="exact")
+_of_model = partial(Question[Model], cells=MODEL_CELLS, answered_in="exact", rounded=_ROUNDED)
 
 QUESTIONS: tuple[Question[Any], ...] = (
     _of_set_up(

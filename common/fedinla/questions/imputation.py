@@ -63,7 +63,8 @@ def side_by_side(requests: Mapping[int, Request], chain: Arrays) -> Request:
     """One request from those of several imputations, which have one kind and plan."""
     arrays = {**chain, **numbered({m: each.arrays for m, each in requests.items()})}
     expects = numbered({m: each.expects for m, each in requests.items()})
-    return _within_limit(replace(next(iter(requests.values())), arrays=arrays, expects=expects))
+    compact = numbered({m: each.compact for m, each in requests.items()})
+    return _within_limit(replace(next(iter(requests.values())), arrays=arrays, expects=expects, compact=compact))
 
 
 def is_side_by_side(request: Request) -> bool:

@@ -65,6 +65,7 @@ class Question(Generic[Known]):
     feature:     what a site must state before it is asked; empty if the first release answers it.
     once:        asking it again with other arguments would show more, so a site answers one such request in a study.
     needs_rows:  it is no sum over rows, so a site that the subset leaves none cannot answer with zeros.
+    rounded:     the arrays of the answer that may travel `compact`; see `Request`. A site sends the others in full.
     applies:     whether a study has any use for it. If not, its steward is not told of it, and it is not answered.
     """
 
@@ -78,6 +79,7 @@ class Question(Generic[Known]):
     feature: str = ""
     once: bool = False
     needs_rows: bool = False
+    rounded: frozenset[str] = frozenset()
     applies: Callable[[Study], bool] = lambda study: True
 
     def request(self, known: Known, arrays: Arrays) -> Request:

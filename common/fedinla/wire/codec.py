@@ -10,6 +10,8 @@ from fedinla.arrays import Floats
 from fedinla.errors import RefusalError
 from fedinla.sites import Request, Shape
 from fedinla.wire import limits
+from fedinla.wire.masking.widths import NO_WIDTHS, Widths
+from fedinla.wire.pieces import Receiver
 from fedinla.wire.v1 import federation_pb2 as pb
 
 FLOAT = np.dtype("<f8")
@@ -81,21 +83,33 @@ def read_chunks(messages: Iterator[Framed], size: int) -> Iterator[tuple[int, by
         offset += len(data)
 
 
-def encode_question(request: Request) -> pb.Question:
-    """The header of a request, without its plan and its place in the study."""
+def encode_question(request: Request, widths: Mapping[str, Widths] = NO_WIDTHS) -> pb.Question:
+    """The header of a request, without its plan, its pieces and its place in the study."""
     shapes = {name: np.shape(array) for name, array in request.arrays.items()}
     _check_sizes(shapes, request.expects, request.wide)
     limits.check_limit(len(request.plan.encode()), limits.STUDY_BYTES, "bytes of levels and priors in the study")
-    return pb.Question(kind=request.kind, arrays=_layouts(shapes), expects=_layouts(request.expects), wide=request.wide)
+    return pb.Question(
+        kind=request.kind,
+        arrays=_layouts(shapes),
+        expects=_layouts(request.expects),
+        wide=request.wide,
+        widths={name: each.message for name, each in widths.items()},
+    )
 
 
-def read_request(question: pb.Question, plan: str, messages: Iterator[Framed]) -> Request:
-    """Checks the header against the limits before it allocates the payload."""
+def read_request(
+    question: pb.Question, plan: str, messages: Iterator[Framed], receiver: Receiver | None = None
+) -> Request:
+    """Checks the header against the limits before it allocates the payload. `receiver` lasts as long as the stream."""
     shapes, expects = _shapes(question.arrays), _shapes(question.expects)
     _check_sizes(shapes, expects, question.wide)
-    payload = np.empty(payload_size(shapes), np.uint8).data
+    size = sum(piece.size for piece in question.pieces) if question.pieces else payload_size(shapes)
+    limits.check_limit(size, payload_size(shapes), "bytes in the pieces of this request")
+    payload = np.empty(size, np.uint8).data
     for offset, data in read_chunks(messages, len(payload)):
         payload[offset : offset + len(data)] = data
+    if question.pieces:
+        payload = (receiver or Receiver()).receive(question.pieces, shapes, payload)
     return Request(question.kind, plan, unpack(payload, shapes), expects, question.wide)
 
 

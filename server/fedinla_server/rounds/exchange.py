@@ -3,16 +3,20 @@
 import os
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from queue import SimpleQueue
 
 from fedinla.errors import FedinlaError
 from fedinla.sites import Request, Summary
 from fedinla.wire.codec import MalformedError, encode_question
-from fedinla.wire.masking import MaskedSum
+from fedinla.wire.masking import MaskedSum, TooNarrowError
+from fedinla.wire.masking.widths import Widths
+from fedinla.wire.pieces import Piece
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_server.rounds.causes import joint_failure
 from fedinla_server.rounds.plain_sum import NotFiniteError, PlainSum
@@ -32,9 +36,10 @@ class StoppedError(Exception):
 
 @dataclass
 class Attempt:
-    """One asking of one round. `roster` is empty without masks."""
+    """One asking of one round. `roster` is empty without masks, and `pieces` if the arrays travel as they are."""
 
     request: Request
+    pieces: Sequence[Piece]
     question: pb.Question
     roster: Mapping[str, bytes]
     total: MaskedSum | PlainSum
@@ -138,20 +143,32 @@ class Exchange:
                 step.sent[seat.site] = sealed
                 self._changed.notify()
 
-    def gather(self, number: int, request: Request, patience: Patience) -> Round:
-        """Asks every site, as often as changing keys make necessary."""
+    def gather(
+        self, number: int, request: Request, pieces: Sequence[Piece], widths: Mapping[str, Widths], patience: Patience
+    ) -> Round:
+        """Asks every site, and again under new masks while the total needs more than its `widths`."""
+        sent: Counter[str] = Counter()
+        while True:
+            attempt = self._answered(partial(self.open_attempt, number, request, pieces, widths), patience)
+            sent.update(attempt.sent)
+            try:
+                return Round(Summary(attempt.total.total(), attempt.labels.labels), dict(sorted(sent.items())))
+            except TooNarrowError as error:
+                widths = error.widths
+
+    def _answered(self, opened: Callable[[], Attempt], patience: Patience) -> Attempt:
+        """Opens as many as changing keys make necessary."""
         since = time.monotonic()
         with self._changed:
             try:
                 while True:
                     self._wait(lambda: set(self.sites) - set(self._seats), patience, since)
-                    attempt = self.open_attempt(number, request)
+                    attempt = opened()
                     self._wait(self._unanswered, patience, since)
                     if self._attempt is attempt:
-                        break
+                        return attempt
             finally:
                 self._attempt = None
-        return Round(Summary(attempt.total.total(), attempt.labels.labels), dict(sorted(attempt.sent.items())))
 
     def awaited(self) -> list[str]:
         with self._changed:
@@ -223,13 +240,15 @@ class Exchange:
     def _unanswered(self) -> set[str]:
         return set(self._asked(self._attempt)) - set(self._attempt.sent) if self._attempt else set()
 
-    def open_attempt(self, number: int, request: Request) -> Attempt:
+    def open_attempt(
+        self, number: int, request: Request, pieces: Sequence[Piece], widths: Mapping[str, Widths]
+    ) -> Attempt:
         """Puts the request to every site, with a fresh id. `gather` calls this with the lock held."""
-        question = encode_question(request)
+        question = encode_question(request, widths)
         question.round, question.attempt = number, os.urandom(16)
         roster = {site: seat.mask_offer for site, seat in self._seats.items() if self.masked}
-        total = MaskedSum(request, self.sites) if self.masked else PlainSum(request, self.sites, self._scratch)
-        self._attempt = attempt = Attempt(request, question, roster, total)
+        total = MaskedSum(request, self.sites, widths) if self.masked else PlainSum(request, self.sites, self._scratch)
+        self._attempt = attempt = Attempt(request, pieces, question, roster, total)
         for seat in self._seats.values():
             seat.ring()
         return attempt

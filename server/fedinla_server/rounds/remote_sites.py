@@ -5,14 +5,16 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 
 from fedinla.errors import RefusalError
-from fedinla.features import TOTAL
+from fedinla.features import PIECES, TOTAL, WIDTHS
 from fedinla.questions import QUESTIONS
 from fedinla.questions.joined import kinds_in
 from fedinla.release import outdated
 from fedinla.sites import Request, Summary, Traffic
-from fedinla.wire.codec import FLOAT, encode_question
 from fedinla.wire.daemons import log
 from fedinla.wire.masking import request_digest
+from fedinla.wire.masking.forecast import Forecast
+from fedinla.wire.meter import Meter
+from fedinla.wire.pieces import pieces_of
 from fedinla_server.rounds.causes import joint_failure
 from fedinla_server.rounds.checks import Checks
 from fedinla_server.rounds.exchange import Exchange, Patience
@@ -34,7 +36,7 @@ class RemoteSites:
         self._patience = patience
         self._persist = persist
         self._replayable = stored.digests()
-        self._plan = ""
+        self._forecast, self._received = Forecast(), Meter()
         self.features: Mapping[str, Collection[str]] = {}
         self._checks = Checks(exchange, patience)
         self._traffic: Traffic | None = None
@@ -54,6 +56,8 @@ class RemoteSites:
     def ask(self, request: Request) -> Summary:
         self._check_releases(request)
         number, digest = self.traffic.rounds + 1, request_digest(request)
+        pieces = pieces_of(request.arrays) if self._all_have(PIECES) else []
+        widths = self._forecast.widths(request) if self._exchange.masked and self._all_have(WIDTHS) else {}
         if self._replayable[number - 1 : number] == [digest]:
             finished = self._stored.read(number, request)
         else:
@@ -62,10 +66,12 @@ class RemoteSites:
                 log("replay diverged", logging.WARNING, study=self._stored.study, round=number)
             self._replayable = []
             self._checks.run_before(request, [site for site in self.names if TOTAL in self.features.get(site, ())])
-            finished = self._exchange.gather(number, request, self._patience)
+            finished = self._exchange.gather(number, request, pieces, widths, self._patience)
             self._persist(lambda: self._stored.write(number, digest, finished))
             log("round finished", logging.DEBUG, study=self._stored.study, round=number, kind=request.kind)
-        self._count(request, finished)
+        self._forecast.learn(request, finished.total.arrays)
+        self._received.count(request, pieces, widths)
+        self._count(finished)
         return finished.total
 
     def _check_releases(self, request: Request) -> None:
@@ -74,11 +80,11 @@ class RemoteSites:
             if sites := set(self.lacking(feature)) & set(self.names):
                 raise joint_failure({site: RefusalError(f"Site '{site}' {outdated([feature])}") for site in sites})
 
-    def _count(self, request: Request, finished: Round) -> None:
-        size = encode_question(request).ByteSize() + FLOAT.itemsize * sum(a.size for a in request.arrays.values())
-        if request.plan != self._plan:
-            self._plan, size = request.plan, size + len(request.plan.encode())
+    def _all_have(self, feature: str) -> bool:
+        return all(feature in self.features.get(site, ()) for site in self.names)
+
+    def _count(self, finished: Round) -> None:
         sent = Counter(self.traffic.sent)
         sent.update(finished.sent)
-        received = {site: before + size for site, before in self.traffic.received.items()}
+        received = dict.fromkeys(self.names, self._received.bytes)
         self._traffic = Traffic(self.traffic.rounds + 1, dict(sent), received, self._exchange.masked)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from fedinla.wire.codec import MalformedError, StreamEndedError, chunks, decode_labels, pack, read_chunks
 from fedinla.wire.limits import ANSWER_BYTES
+from fedinla.wire.pieces import Sender
 from fedinla.wire.relay import chunks_of, read_sealed, sizes_of
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_server.rounds.exchange import Attempt, Exchange, Seat, Step
@@ -11,7 +12,7 @@ from fedinla_server.rounds.exchange import Attempt, Exchange, Seat, Step
 
 def converse(exchange: Exchange, seat: Seat, messages: Iterator[pb.FromSite]) -> Iterator[pb.ToSite]:
     """Questions out and answers in, by turns. The plan and the roster are sent only when they change."""
-    plan = ""
+    plan, sender = "", Sender()
     roster: Mapping[str, bytes] = {}
     for attempt in exchange.attempts(seat):
         if attempt.roster != roster:
@@ -23,8 +24,10 @@ def converse(exchange: Exchange, seat: Seat, messages: Iterator[pb.FromSite]) ->
         header = pb.ToSite(question=attempt.question)
         if attempt.request.plan != plan:
             header.question.plan = plan = attempt.request.plan
+        pieces, payload = sender.send(attempt.pieces)
+        header.question.pieces.extend(pieces)
         yield header
-        for data in chunks(pack(attempt.request.arrays)):
+        for data in chunks(payload if pieces else pack(attempt.request.arrays)):
             yield pb.ToSite(chunk=data)
         _take_answer(exchange, seat, attempt, messages)
 

@@ -4,8 +4,9 @@ Each pair of sites derives one key stream, which one of them adds to its answer 
 over every site is free of masks, and nobody holds anything that could unmask less than that.
 """
 
+from fedinla.wire.masking.codec import TooNarrowError
 from fedinla.wire.masking.digests import request_digest
 from fedinla.wire.masking.masker import Masker, MaskSpentError
 from fedinla.wire.masking.total import MaskedSum
 
-__all__ = ["MaskSpentError", "MaskedSum", "Masker", "request_digest"]
+__all__ = ["MaskSpentError", "MaskedSum", "Masker", "TooNarrowError", "request_digest"]

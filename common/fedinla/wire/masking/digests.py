@@ -19,7 +19,7 @@ def digest_of(parts: Iterable[bytes | memoryview]) -> bytes:
 
 
 def request_digest(request: Request) -> bytes:
-    """Covers every field of the request, whatever the order of its mappings."""
+    """Covers all of the request that travels, whatever the order of its mappings."""
     names = sorted(request.arrays)
     header = [
         request.kind,

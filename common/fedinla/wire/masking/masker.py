@@ -21,6 +21,7 @@ from fedinla.wire.masking.digests import digest_of, request_digest
 from fedinla.wire.masking.limbs import Accumulator
 from fedinla.wire.masking.pairs import Pairs
 from fedinla.wire.masking.roster import Membership
+from fedinla.wire.masking.widths import NO_WIDTHS, Widths
 
 
 class MaskSpentError(FedinlaError):
@@ -60,18 +61,26 @@ class Masker:
         self._covered: dict[bytes, bytes] = {}
 
     def mask(
-        self, request: Request, arrays: Mapping[str, Floats], roster: Mapping[str, bytes], attempt: bytes
+        self,
+        request: Request,
+        arrays: Mapping[str, Floats],
+        roster: Mapping[str, bytes],
+        attempt: bytes,
+        widths: Mapping[str, Widths] = NO_WIDTHS,
     ) -> bytes:
         """The arrays, plus one key stream for each later site and minus one for each earlier site.
 
         roster:  every site's offer.
         attempt: the coordinator's random name for this asking of the request.
         """
-        site, layout = self._membership.site, Layout(request)
+        site, layout = self._membership.site, Layout(request, widths)
         values = layout.flatten(arrays, site)
+        asked = [request_digest(request), attempt]
+        for name in sorted(widths):  # so that no mask covers one value at two widths
+            asked += [name.encode(), b"%d" % widths[name].exponent, widths[name].of_entries.tobytes()]
         with self._lock:
             self._accept(roster)
-            context = digest_of([self._membership.binding, self._checked_roster, request_digest(request), attempt])
+            context = digest_of([self._membership.binding, self._checked_roster, *asked])
             self._spend(context, values)
             streams = [(peer > site, _key_stream(secret, context)) for peer, secret in self._secrets.items()]
         return _masked(layout, values, streams)
@@ -119,12 +128,12 @@ def _key_stream(secret: bytes, context: bytes) -> CipherContext:
 
 
 def _masked(layout: Layout, values: Floats, streams: Sequence[tuple[bool, CipherContext]]) -> bytes:
-    zeros = memoryview(bytes(layout.bytes_of(0).stop))
+    zeros = memoryview(bytes(max(block.bytes.stop - block.bytes.start for block in layout.blocks)))
     noise = memoryview(bytearray(len(zeros) + 15))  # `update_into` wants room for one more cipher block
     payload = io.BytesIO()  # hands over its bytes without a copy
-    for block in range(layout.blocks):
-        limbs = layout.codec.encode(np.append(values[layout.numbers_of(block)], 0.0))
-        total, mask = Accumulator(limbs), layout.limbs_in(noise[: limbs.nbytes])
+    for block in layout.blocks:
+        limbs = block.codec.encode(np.append(values[block.numbers], 0.0))
+        total, mask = Accumulator(limbs), block.limbs_in(noise[: limbs.nbytes])
         for added, stream in streams:
             stream.update_into(zeros[: limbs.nbytes], noise)
             (total.add if added else total.subtract)(mask)

@@ -756,6 +756,27 @@ class Question(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class WidthsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> Global___Widths: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: Global___Widths | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     ROUND_FIELD_NUMBER: _builtins.int
     ATTEMPT_FIELD_NUMBER: _builtins.int
     KIND_FIELD_NUMBER: _builtins.int
@@ -763,6 +784,8 @@ class Question(_message.Message):
     ARRAYS_FIELD_NUMBER: _builtins.int
     EXPECTS_FIELD_NUMBER: _builtins.int
     WIDE_FIELD_NUMBER: _builtins.int
+    PIECES_FIELD_NUMBER: _builtins.int
+    WIDTHS_FIELD_NUMBER: _builtins.int
     round: _builtins.int
     """Counts from 1."""
     attempt: _builtins.bytes
@@ -776,6 +799,14 @@ class Question(_message.Message):
     def arrays(self) -> _containers.RepeatedCompositeFieldContainer[Global___Layout]: ...
     @_builtins.property
     def expects(self) -> _containers.RepeatedCompositeFieldContainer[Global___Layout]: ...
+    @_builtins.property
+    def pieces(self) -> _containers.RepeatedCompositeFieldContainer[Global___Piece]:
+        """Only to a site with the feature "pieces". If there are any, the chunks hold these in place of `arrays`."""
+
+    @_builtins.property
+    def widths(self) -> _containers.MessageMap[_builtins.str, Global___Widths]:
+        """Only in a masked study whose sites all have the feature "widths". By name; other arrays are answered in full."""
+
     def __init__(
         self,
         *,
@@ -786,16 +817,70 @@ class Question(_message.Message):
         arrays: _abc.Iterable[Global___Layout] | None = ...,
         expects: _abc.Iterable[Global___Layout] | None = ...,
         wide: _builtins.bool = ...,
+        pieces: _abc.Iterable[Global___Piece] | None = ...,
+        widths: _abc.Mapping[_builtins.str, Global___Widths] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_plan", b"_plan", "plan", b"plan"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_plan", b"_plan", "arrays", b"arrays", "attempt", b"attempt", "expects", b"expects", "kind", b"kind", "plan", b"plan", "round", b"round", "wide", b"wide"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_plan", b"_plan", "arrays", b"arrays", "attempt", b"attempt", "expects", b"expects", "kind", b"kind", "pieces", b"pieces", "plan", b"plan", "round", b"round", "wide", b"wide", "widths", b"widths"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__plan: _TypeAlias = _typing.Literal["plan"]  # noqa: Y015
     _WhichOneofArgType__plan: _TypeAlias = _typing.Literal["_plan", b"_plan"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType__plan) -> _WhichOneofReturnType__plan | None: ...
 
 Global___Question: _TypeAlias = Question  # noqa: Y015
+
+@_typing.final
+class Piece(_message.Message):
+    """A row of an array whose rows are large, or else a whole array, as `fedinla.wire.pieces` defines it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SIZE_FIELD_NUMBER: _builtins.int
+    REPEATS_FIELD_NUMBER: _builtins.int
+    size: _builtins.int
+    """Its bytes in the chunks."""
+    repeats: _builtins.int
+    """Or else the number of the large piece of this stream that it equals. They count from 1."""
+    def __init__(
+        self,
+        *,
+        size: _builtins.int = ...,
+        repeats: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["repeats", b"repeats", "size", b"size"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Piece: _TypeAlias = Piece  # noqa: Y015
+
+@_typing.final
+class Widths(_message.Message):
+    """How the entries of one array of the answer travel, as `fedinla.wire.masking.widths` defines it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OF_ENTRIES_FIELD_NUMBER: _builtins.int
+    EXPONENT_FIELD_NUMBER: _builtins.int
+    of_entries: _builtins.bytes
+    """A byte for each entry along the last axis, compressed by zlib."""
+    exponent: _builtins.int
+    """A narrow entry is a whole multiple of 2 to this power."""
+    def __init__(
+        self,
+        *,
+        of_entries: _builtins.bytes = ...,
+        exponent: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["exponent", b"exponent", "of_entries", b"of_entries"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Widths: _TypeAlias = Widths  # noqa: Y015
 
 @_typing.final
 class Answer(_message.Message):
