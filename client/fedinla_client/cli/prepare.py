@@ -10,6 +10,8 @@ import typer
 
 from fedinla.errors import InputError
 from fedinla_client.cli import console
+from fedinla_client.cli.membership import DEFAULT_HOME, HomeOption, load_member
+from fedinla_client.cli.site_setup import ConfigOption
 
 FileArgument = Annotated[Path, typer.Argument(metavar="FILE", help="One site's table.")]
 _LINES_SHOWN = 8
@@ -55,36 +57,49 @@ def init(
 
 def check(
     study: console.StudyArgument,
-    file: FileArgument,
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[FILE]", help="One site's table. Without it, a data set of site.toml.")
+    ] = None,
     policy: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Fail if this policy would refuse. Without it, only tell of the default."),
     ] = None,
     site: Annotated[
-        str, typer.Option(metavar="NAME", show_default=False, help="The site's name. Default: the file's stem.")
+        str, typer.Option(metavar="NAME", show_default=False, help="Default: the file's stem, or the member's name.")
     ] = "",
     data: Annotated[
-        str, typer.Option(metavar="NAME", show_default=False, help="The data set's name, if the policy lists some.")
+        str, typer.Option(metavar="NAME", show_default=False, help="The data set's name in site.toml or the policy.")
     ] = "",
+    config: ConfigOption = None,
+    home: HomeOption = DEFAULT_HOME,
     as_json: console.JsonFlag = False,
     quiet: Annotated[bool, typer.Option("--quiet", help="Print only what is wrong.")] = False,
 ) -> None:
-    """Show how a file is read, and what would stop a study there. Nothing is sent."""
+    """Show how a file or a data set is read, and what would stop a study there. Nothing is sent."""
     from fedinla.checks.study import check_study
     from fedinla.findings import SENTENCES
     from fedinla.offline.inspection import inspect
     from fedinla.study import Study
-    from fedinla.tables import read_table
-    from fedinla_client.policy import Policy, breaches, read_policy, refusal, withholding
+    from fedinla_client.policy import Policy, breaches, refusal, withholding
     from fedinla_client.policy.total import own_breaches, shown_by_study
+    from fedinla_client.site.datasets import DataSet
+    from fedinla_client.site.site_file import NAME, SiteFile
 
-    model, rules, name = (
-        Study.read(study),
-        read_policy(policy) if policy else Policy(),
-        site or next(iter(console.sites_of([file]))),
-    )
-    facts: dict[str, Any] = {"site": name, "file": str(file)}
-    table = read_table(file, name, model.columns_at(name))
+    model, home = Study.read(study), home.expanduser()
+    # A file by itself may be another site's, so the home's settings apply only when they are asked for.
+    settings = (SiteFile.find(home, config) if config or not file else SiteFile()).with_flags({}, policy)
+    if file:
+        name = site or next(iter(console.sites_of([file])))
+        source = next((each for each in settings.data.values() if each.is_file(file)), DataSet(file=file))
+    else:
+        from fedinla.consortium.member import SETTINGS
+
+        data, source = settings.chosen(data)
+        name = site or (load_member(home).identity.name if (home / SETTINGS).exists() else data)
+    rules = settings.policy or Policy()
+    policy = (policy or config or home / NAME) if settings.policy else None
+    facts: dict[str, Any] = {"site": name, "file": str(file or source.place)}
+    table = source.read(name, model.columns_at(name))
     found = inspect(model, table, rules.person_in(data), withholding(rules, model, data))
     facts |= {"rows": len(table), "notes": found.notes, "columns": [asdict(column) for column in found.columns]}
     del table  # the policy's rules need the room

@@ -12,7 +12,7 @@ import typer
 from fedinla.errors import InputError
 from fedinla_client.cli.console import JsonFlag, NoReportFlag
 from fedinla_client.cli.membership import DEFAULT_HOME, HomeOption, load_member
-from fedinla_client.cli.site_setup import init, peers
+from fedinla_client.cli.site_setup import ConfigOption, DataOption, data_files, init, peers, setup
 
 ByOption = Annotated[
     str, typer.Option(metavar="NAME", show_default=False, help="Who decides, for the log, which also has the account.")
@@ -21,8 +21,9 @@ ByOption = Annotated[
 
 def register(app: typer.Typer) -> None:
     site = typer.Typer(help="Serve a site's data, decide on studies and read the audit log.", no_args_is_help=True)
+    site.command(epilog="Example: fedinla site setup --data melanoma=deaths.csv --person patient_id")(setup)
     site.command(epilog="Example: fedinla site init --person patient_id")(init)
-    site.command(epilog="Example: fedinla site serve --data melanoma=deaths.csv --policy policy.toml")(serve)
+    site.command(epilog="Example: fedinla site serve --config /etc/fedinla/site.toml")(serve)
     site.command(epilog="Example: fedinla site approve 3f9a61c07be2")(approve)
     site.command(epilog="Example: fedinla site withdraw 3f9a61c07be2")(withdraw)
     site.command(epilog="Example: fedinla site peers --forget south")(peers)
@@ -31,11 +32,10 @@ def register(app: typer.Typer) -> None:
 
 
 def serve(
-    data: Annotated[
-        list[str], typer.Option(metavar="NAME=FILE", help="A data set under the consortium's name for it. Repeatable.")
-    ],
+    config: ConfigOption = None,
+    data: DataOption = None,
     policy: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="What this site allows. Without it, the strict defaults.")
+        Path | None, typer.Option(metavar="FILE", help="If site.toml has none. With neither, the strict defaults.")
     ] = None,
     results: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Gets a folder for each finished study. Default: HOME/results.")
@@ -48,13 +48,12 @@ def serve(
     from fedinla.wire.daemons import daemon_process
 
     with daemon_process(logging.WARNING if quiet else logging.INFO) as stop:
-        from fedinla_client.policy import Policy, read_policy
         from fedinla_client.site import daemon
-        from fedinla_client.site.config import SiteConfig
+        from fedinla_client.site.site_file import SiteFile
 
-        member, rules = load_member(home), read_policy(policy) if policy else Policy()
-        config = SiteConfig(_data_sets(data), rules, results or member.home / "results", not no_report)
-        daemon.serve(member, config, stop)
+        member = load_member(home)
+        settings = SiteFile.find(member.home, config).with_flags(data_files(data), policy)
+        daemon.serve(member, settings.to_serve(member.home, results, not no_report), stop)
 
 
 def approve(
@@ -164,19 +163,3 @@ def _account() -> str:
         return pwd.getpwuid(os.getuid()).pw_name
     except KeyError:  # as in a container
         return str(os.getuid())
-
-
-def _data_sets(options: list[str]) -> dict[str, Path]:
-    from fedinla.wire.limits import check_name
-
-    files: dict[str, Path] = {}
-    for option in options:
-        name, _, file = option.partition("=")
-        if not file:
-            raise InputError(f"--data {option} lacks a name or a file. Write --data NAME=FILE.")
-        if (name := check_name(name, "data set")) in files:
-            raise InputError(f"Two data sets are named '{name}'. Give each its own name.")
-        files[name] = Path(file).expanduser().absolute()
-        if not files[name].is_file():
-            raise InputError(f"{file}, given for the data set '{name}', is not a file. Check the path.")
-    return files

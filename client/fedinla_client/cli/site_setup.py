@@ -1,4 +1,4 @@
-"""`fedinla site init` and `fedinla site peers`: a site's policy, and whom it trusts."""
+"""`fedinla site setup`, `init` and `peers`: a site's settings, its policy, and whom it trusts."""
 
 import json
 import sys
@@ -11,24 +11,61 @@ from fedinla.errors import InputError
 from fedinla_client.cli.console import JsonFlag
 from fedinla_client.cli.membership import DEFAULT_HOME, HomeOption, load_member
 
+ConfigOption = Annotated[
+    Path | None, typer.Option("--config", metavar="FILE", help="The site's settings. Default: HOME/site.toml.")
+]
+DataOption = Annotated[
+    list[str] | None,
+    typer.Option("--data", metavar="NAME=FILE", help="A data set under the consortium's name for it. Repeatable."),
+]
+PersonOption = Annotated[
+    str, typer.Option("--person", metavar="COLUMN", show_default=False, help="The column that tells people apart.")
+]
+
+
+def setup(
+    data: DataOption = None,
+    person: PersonOption = "",
+    policy: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A policy file to keep. Without it, the recommended rules.")
+    ] = None,
+    config: ConfigOption = None,
+    home: HomeOption = DEFAULT_HOME,
+    as_json: JsonFlag = False,
+) -> None:
+    """Write a commented site.toml, with the data sets and the policy. An existing file is never replaced."""
+    from fedinla.wire.files import write_private_file
+    from fedinla_client.policy import read_policy
+    from fedinla_client.site.site_file import NAME
+    from fedinla_client.site.starter import starter_site_file
+
+    out, files = (config or load_member(home).home / NAME).expanduser(), data_files(data)
+    if out.exists():
+        raise InputError(f"'{out}' exists, and is never replaced. Edit it, or choose another --config.")
+    if policy:
+        read_policy(policy)
+        if person:
+            raise InputError(f"--person cannot change {policy}. Write `person` there, or leave out --policy.")
+    else:
+        person = _person(person)
+    write_private_file(out, starter_site_file(files, person, policy and policy.absolute()).encode())
+    gaps = ["add a data set"] * (not files) + ["fill in [policy.person]"] * (not (person or policy))
+    command = f"fedinla site serve --config {config}" if config else "fedinla site serve"
+    told = f"Wrote {out}. {', '.join(['Read it', *gaps])}, then run: {command}"
+    print(json.dumps({"config": str(out), "person": person or None}) if as_json else told)
+
 
 def init(
     out: Annotated[Path, typer.Option(metavar="FILE", help="A new file.")] = Path("policy.toml"),
-    person: Annotated[
-        str, typer.Option(metavar="COLUMN", show_default=False, help="The column that tells people apart.")
-    ] = "",
+    person: PersonOption = "",
     as_json: JsonFlag = False,
 ) -> None:
-    """Write a commented, recommended policy. An existing file is never replaced."""
-    from fedinla.wire.limits import check_name
+    """Write the recommended policy as a file of its own. An existing file is never replaced."""
     from fedinla_client.policy.starter import starter_policy
 
     if out.exists():
         raise InputError(f"'{out}' exists, and a policy is never replaced. Edit it, or choose another --out.")
-    if not person and sys.stdin.isatty():
-        question = "Which column tells people apart, such as a patient number? (Enter to decide for each data set)"
-        person = typer.prompt(question, default="", show_default=False, err=True)
-    person = person.strip() and check_name(person.strip(), "column")
+    person = _person(person)
     try:
         with out.open("x", encoding="utf-8") as stream:
             stream.write(starter_policy(person))
@@ -71,3 +108,30 @@ def peers(
         return
     print(f"This site, '{own.name}': {own.fingerprint}")
     print("\n".join(f"Pinned for '{name}': {each}" for name, each in pinned.items()) or "No other site is pinned.")
+
+
+def data_files(options: list[str] | None) -> dict[str, Path]:
+    from fedinla.wire.limits import check_name
+
+    files: dict[str, Path] = {}
+    for option in options or ():
+        name, _, file = option.partition("=")
+        if "://" in option:  # not quoted, since it may hold a password
+            raise InputError("--data takes a file. Describe a database in site.toml.")
+        if not file:
+            raise InputError(f"--data {option} lacks a name or a file. Write --data NAME=FILE.")
+        if (name := check_name(name, "data set")) in files:
+            raise InputError(f"Two data sets are named '{name}'. Give each its own name.")
+        files[name] = Path(file).expanduser().absolute()
+        if not files[name].is_file():
+            raise InputError(f"{file}, given for the data set '{name}', is not a file. Check the path.")
+    return files
+
+
+def _person(given: str) -> str:
+    from fedinla.wire.limits import check_name
+
+    if not given and sys.stdin.isatty():
+        question = "Which column tells people apart, such as a patient number? (Enter to decide for each data set)"
+        given = typer.prompt(question, default="", show_default=False, err=True)
+    return given.strip() and check_name(given.strip(), "column")

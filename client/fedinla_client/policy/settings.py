@@ -85,13 +85,17 @@ class Policy(RowRules):
         return plain
 
 
-def read_policy(path: str | Path, approval: Approval = "manual") -> Policy:
-    """`approval` applies if the file names none. An unknown key is an error, since a misspelt rule protects nobody."""
-    keys = read_toml(path)
-    if isinstance(keys.get("format"), int) and keys["format"] > FORMAT:
+def check_format(keys: dict[str, Any], newest: int, path: str | Path) -> None:
+    if isinstance(keys.get("format"), int) and keys["format"] > newest:
         raise InputError(
             f"{path} has format {keys['format']}, which is newer than this version reads. Upgrade fedinla."
         )
+
+
+def read_policy(path: str | Path, approval: Approval = "manual") -> Policy:
+    """`approval` applies if the file names none. An unknown key is an error, since a misspelt rule protects nobody."""
+    keys = read_toml(path)
+    check_format(keys, FORMAT, path)
     try:
         return Policy.model_validate({"approval": approval} | keys)
     except ValidationError as error:

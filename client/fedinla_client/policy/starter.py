@@ -1,14 +1,16 @@
-"""The recommended policy, as `fedinla site init` writes it."""
+"""The recommended policy, as `fedinla site setup` and `fedinla site init` write it."""
 
-import json
-
+from fedinla.textfiles import toml_string
 from fedinla_client.policy.settings import FORMAT, Policy
 
-_TEXT = """\
+_HEAD = """\
 # This site's policy. Serve with: fedinla site serve --data NAME=FILE --policy THIS_FILE
 # docs/privacy.md explains each key. Neither the coordinator nor an analyst can change this file.
 format = {format}
 
+"""
+
+_RULES = """\
 # Each study waits for `fedinla site approve`. "unless_warned" accepts a study that passes the rules and draws no
 # warning about your rows. "automatic" accepts it in spite of a warning, such as that one patient's values may show.
 approval = "manual"
@@ -41,12 +43,17 @@ require_secure_aggregation = true
 _ASKING = """\
 # TO DO: add a line for each data set, with its column, or with false if each row is a different person.
 # Until then, every study of that data set is refused.
-[person]
+[{table}]
 # visits = "patient_id"
 # births = false
 """
 
 
 def starter_policy(person: str = "") -> str:
-    line = f"person = {json.dumps(person, ensure_ascii=False)}\n" if person else _ASKING
-    return _TEXT.format(format=FORMAT, default=Policy(), person=line)
+    return _HEAD.format(format=FORMAT) + recommended_rules(person, "person")
+
+
+def recommended_rules(person: str, table: str) -> str:
+    """Without a `person`, it leaves `table` to be filled in."""
+    line = f"person = {toml_string(person)}\n" if person else _ASKING.format(table=table)
+    return _RULES.format(default=Policy(), person=line)

@@ -13,7 +13,7 @@ from fedinla.local.overview import readers
 from fedinla.local.site import Site
 from fedinla.sites import Request, Summary
 from fedinla.study import Study
-from fedinla.tables import Table, read_table
+from fedinla.tables import Table
 from fedinla.wire.daemons import log
 from fedinla.wire.joint import Conversation
 from fedinla.wire.masking.pairs import Pairs
@@ -37,7 +37,8 @@ class LocalStudy:
         self.name = name
         self._folder = folder
         self._policy = config.policy
-        self._path = config.data[terms.dataset]
+        self._data = config.data_set(terms.dataset)
+        self._path = self._data.file
         self._stamp = _stamp(self._path)
         table = self._read()
         self._digest = table.digest
@@ -159,7 +160,7 @@ class LocalStudy:
             self.gate.sending(request, summary, payload)
 
     def _read(self, columns: Collection[str] = ()) -> Table:
-        return read_table(self._path, self.name, columns or self.terms.study.columns_at(self.name))
+        return self._data.read(self.name, columns or self.terms.study.columns_at(self.name))
 
 
 def _readings(study: Study, table: Table) -> dict[str, dict[str, Any]]:

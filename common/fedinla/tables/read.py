@@ -42,11 +42,13 @@ _UNSUPPORTED = {
 _NO_BEARING = ("file", "format", "confirmed")  # on what the rows are
 
 
-def read_table(source: "str | Path | DataFrame", name: str, columns: Collection[str] = ()) -> Table:
+def read_table(
+    source: "str | Path | DataFrame", name: str, columns: Collection[str] = (), settings: Settings | None = None
+) -> Table:
     """Read the rows of site `name`.
 
     `columns` are the names that the study will ask for. They help to find the header, sheet and encoding. A column's
-    problems, its absence included, are raised only when it is asked for.
+    problems, its absence included, are raised only when it is asked for. `settings` stand in for a settings file.
     """
     if not isinstance(source, str | os.PathLike):
         origin = "a data frame"
@@ -63,7 +65,7 @@ def read_table(source: "str | Path | DataFrame", name: str, columns: Collection[
             content = read_bytes(path, "the file")
         except InputError as error:
             raise InputError(error.message, f"The path is {path.absolute()}.") from error
-        settings = read_settings(path)
+        settings = read_settings(path, settings)
         sought = [*columns, *settings.columns] if columns else []
         parsed = _with_rows(_without_skipped(_parse(content, sought, settings), settings))
         # Settings change what the same bytes mean.

@@ -1,6 +1,7 @@
 """A site's own settings for one data file: north.csv has north.fedinla.toml beside it."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
@@ -44,7 +45,12 @@ class Settings:
 
     def advise(self, action: str) -> str:
         """A remedy's last clause: `action` in the settings file, or what the owner of a data frame does instead."""
-        return f"{action} in {self.file} beside the data" if self.file else "change the data frame"
+        beside = " beside the data" * self.file.endswith(SUFFIX)
+        return f"{action} in {self.file}{beside}" if self.file else "change the data frame"
+
+    @property
+    def is_empty(self) -> bool:
+        return self == Settings(file=self.file)
 
 
 def data_stem(data: Path) -> str:
@@ -58,13 +64,16 @@ def is_settings_file(path: Path) -> bool:
     return bool(re.fullmatch(f".+{_NEAR_SUFFIX}", path.name, re.IGNORECASE))
 
 
-def read_settings(data: Path) -> Settings:
+def read_settings(data: Path, given: Settings | None = None) -> Settings:
+    """Those beside the file, or those `given` in site.toml."""
     path = data.with_name(data_stem(data) + SUFFIX)
     if not path.exists():
         _check_misnamed(data, path.name)
-        return Settings(file=path.name)
+        return given if given and given.file else Settings(file=path.name)
+    if given and not given.is_empty:
+        raise InputError(f"it has settings both in {path.name} and in {given.file}. Keep them in one place.")
     try:
-        return replace(_validate(read_toml(path)), file=path.name)
+        return replace(settings_from(read_toml(path)), file=path.name)
     except InputError as error:
         # The file quotes the site's headers and labels, so what is wrong with it stays at the site.
         raise InputError(f"its settings file {path.name} is not valid. Correct or remove it.", str(error)) from error
@@ -80,12 +89,13 @@ def _check_misnamed(data: Path, name: str) -> None:
                 raise InputError(f"its settings file was saved as {other.name}. Rename it to {name}.")
 
 
-def _validate(content: dict[str, Any]) -> Settings:
+def settings_from(content: dict[str, Any], other_keys: Sequence[str] = ()) -> Settings:
+    """`other_keys` may stand in the same table, and so are offered for a misspelt key."""
     from pydantic import TypeAdapter, ValidationError
 
     if content.get("format", FORMAT) != FORMAT:
         raise InputError(f"It has format {content['format']!r}, and this fedinla reads {FORMAT}. Upgrade fedinla.")
-    keys = [key.name for key in fields(Settings) if key.repr]
+    keys = [*other_keys, *(key.name for key in fields(Settings) if key.repr)]
     for key in content:
         if key not in keys:
             raise InputError(f"'{key}' is not a setting.{suggest(key, keys)} The settings are {', '.join(keys)}.")

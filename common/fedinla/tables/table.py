@@ -119,7 +119,7 @@ class Table:
 
 
 def _settings_notes(settings: Settings) -> Iterator[str]:
-    if settings != Settings(file=settings.file):
+    if not settings.is_empty:
         yield f"The settings in {settings.file} apply."
     if settings.last_line:
         yield f"What follows line {settings.last_line} is skipped."

@@ -1,0 +1,3 @@
+from tests.commands.conftest import folder, run
+
+__all__ = ["folder", "run"]
