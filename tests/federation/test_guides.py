@@ -80,10 +80,10 @@ def test_a_consortium_runs_on_the_guides_commands(guides, tmp_path):
         guides.give(name, "deaths-2027.csv", re.sub(r"(?m)^(\d+,\d+)", r"\g<1>1", file.read_text()))
         guides.give(name, "policy.toml", LENIENT + ("" if name == "north" else 'approval = "automatic"'))
         fingerprint = re.search(r"Your fingerprint: +(\w+)", guides.run(name, " join"))[1]
+        guides.run(name, " setup", "--policy", "policy.toml")
         guides.start(name, " serve", *([] if name == "north" else ["--no-report"])).await_event("connected")
         assert re.search(f"{name} +site +active .* melanoma.* {fingerprint}", guides.run("operator", " members"))
 
-    assert "Wrote own.toml" in guides.run("north", "site init", "--out", "own.toml")
     assert fingerprint in guides.run(name, " peers")
 
     assert re.search(r"north +yes .* melanoma, melanoma-2027", guides.run("ada", "fedinla sites"))
