@@ -32,10 +32,12 @@ bench: .venv/.installed
 accuracy: .venv/.installed
 	$(BIN)/python -m benchmarks.simulated $(ARGS)
 
-.venv/.installed: pyproject.toml
+INSTALLED_FROM := pyproject.toml common/fedinla/linalg/kernel.c
+
+.venv/.installed: $(INSTALLED_FROM)
 	@scripts/install
 	@touch $@
 
-.venv/.installed-dev: pyproject.toml
+.venv/.installed-dev: $(INSTALLED_FROM)
 	@scripts/install dev
 	@touch $@ .venv/.installed

@@ -16,6 +16,7 @@ import pandas as pd
 import pytest
 
 import fedinla
+from tests.linalg.conftest import NO_KERNEL
 
 FIT = "fit study.toml s0.csv s1.csv s2.csv --out result"
 MAIN = "from fedinla_client.cli import main; main()"
@@ -168,7 +169,7 @@ def test_fit_lists_the_priors_that_the_study_omits(run, folder):
 def test_fit_says_when_the_slow_solver_stands_in(folder):
     effect = '[effects.e]\nmodel = "ar1"\nindex = "t"\nrange = [1, 1500]\n'
     (folder / "study.toml").write_text(f'formula = "y ~ 1"\nfamily = "gaussian"\nvariance = "v"\n{effect}')
-    code = f"import sys; sys.modules['sksparse'] = None; {MAIN}"
+    code = f"import sys; sys.modules['sksparse'] = None; {NO_KERNEL}; {MAIN}"
     for chosen, notes in (("", 1), ("scipy", 0)):
         process = start(f"{FIT} --no-report --quiet", code, env=os.environ | {"FEDINLA_SOLVER": chosen})
         assert process.communicate()[1].count("fedinla[cholmod]") == notes and process.returncode == 0

@@ -1,15 +1,24 @@
 import pytest
 
+from fedinla.linalg import compiled
 
-@pytest.fixture(params=["cholmod", "scipy", "dense"])
+# A statement after which a process is as if installed without a compiler.
+NO_KERNEL = "import fedinla.linalg.compiled as compiled; compiled.is_built = lambda: False"
+
+
+@pytest.fixture(params=["compiled", "cholmod", "scipy", "dense"])
 def backend(request):
-    if request.param == "cholmod":
-        pytest.importorskip("sksparse.cholmod")
-    return request.param
+    return available(request.param)
 
 
-@pytest.fixture(params=["cholmod", "scipy"])
+@pytest.fixture(params=["compiled", "cholmod", "scipy"])
 def sparse_backend(request):
-    if request.param == "cholmod":
+    return available(request.param)
+
+
+def available(name):
+    if name == "cholmod":
         pytest.importorskip("sksparse.cholmod")
-    return request.param
+    if name == "compiled" and not compiled.is_built():
+        pytest.skip("the kernel is not built: run python hatch_build.py")
+    return name

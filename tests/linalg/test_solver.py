@@ -9,11 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
-from fedinla.errors import InputError
+from fedinla.errors import InputError, RefusalError
 from fedinla.linalg import Pattern, Solver, blas_threads, default_backend
 from fedinla.linalg.elimination import eliminate
 from fedinla.linalg.ordering import nested_dissection
 from fedinla.linalg.threads import threads_by_block
+from tests.linalg.conftest import NO_KERNEL
 from tests.linalg.matrices import comb, lattice, on_pattern, scattered, space_time, walk, with_covariates
 
 
@@ -42,7 +43,8 @@ def test_misspelt_backend_is_refused(monkeypatch):
 
 
 def test_scipy_stands_in_without_scikit_sparse():
-    script = """
+    script = f"""
+{NO_KERNEL}
 import sys
 sys.modules["sksparse"] = None
 import numpy as np
@@ -126,3 +128,13 @@ def test_threads_are_limited_never_raised_and_restored(in_force):
             prepare(1e3)
             assert set(threads()) == {1}
         assert threads() == before
+
+
+@pytest.mark.slow
+def test_cholmod_says_when_a_factor_is_beyond_its_indices(monkeypatch):
+    cholmod = pytest.importorskip("fedinla.linalg.cholmod")
+    # In the order of its nodes, a random graph fills in: to more than 2³¹ entries.
+    monkeypatch.setattr(cholmod, "ORDERINGS", [lambda graph: np.arange(graph.shape[0])])
+    pattern = Pattern.from_entries(110_000, *np.random.default_rng(0).integers(110_000, size=(2, 600_000)))
+    with pytest.raises(RefusalError, match="32-bit"):
+        Solver(pattern, backend="cholmod")

@@ -29,7 +29,7 @@ QuietFlag = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
 
 _SLOW_SOLVER = (
     "note: The fit used SciPy's sparse solver, which is slow on large models. "
-    "For CHOLMOD, run this where the fit runs: pip install 'fedinla[cholmod]'"
+    "Where the fit runs, install fedinla again with a C compiler, or run: pip install 'fedinla[cholmod]'"
 )
 _NUMBER = re.compile(r"-?[0-9][0-9.,]*(e[+-]?[0-9]+)?")
 _DIM, _PLAIN, _ERASE_LAST_LINE = "\x1b[2m", "\x1b[0m", "\x1b[F\x1b[K"

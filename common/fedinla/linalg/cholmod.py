@@ -9,6 +9,7 @@ from scipy import sparse
 from sksparse import cholmod
 
 from fedinla.arrays import Floats, Ints, Sparse
+from fedinla.errors import RefusalError
 from fedinla.linalg.base import NotPositiveDefiniteError
 from fedinla.linalg.columnwise import ColumnwiseInverse
 from fedinla.linalg.elimination import inverse_permutation, permute
@@ -27,7 +28,7 @@ class CholmodAnalysis:
     """CHOLMOD gets the matrix already permuted, so that one order serves it and the selected inverse."""
 
     def __init__(self, pattern: Pattern) -> None:
-        elimination = best_elimination(pattern, [partial(_order, method) for method in ("amd", "metis", "nesdis")])
+        elimination = best_elimination(pattern, ORDERINGS)
         self.order = elimination.order
         self.rank = inverse_permutation(self.order)
         self._permuted, self.source = permute(pattern, self.order)
@@ -35,11 +36,14 @@ class CholmodAnalysis:
         self.supernodal = elimination.flops >= _SUPERNODAL_FROM * elimination.nnz
         # Supernodes are padded with zeros, and single columns carry row numbers: either way about half as much again.
         self.factor_bytes = 12 * elimination.nnz
-        self._symbolic = cholmod.analyze(
-            self._lower(np.ones(pattern.nnz)),
-            mode="supernodal" if self.supernodal else "simplicial",
-            ordering_method="natural",
-        )
+        mode = "supernodal" if self.supernodal else "simplicial"
+        try:
+            self._symbolic = cholmod.analyze(self._lower(np.ones(pattern.nnz)), mode=mode, ordering_method="natural")
+        except cholmod.CholmodTooLargeError:
+            raise RefusalError(
+                f"The sparse factor needs {self.factor_bytes / 1e9:.0f} GB, more than CHOLMOD's 32-bit indices "
+                "reach. Install fedinla with a C compiler, for a solver without that limit, or make the field coarser."
+            ) from None
         self._thin = not self.supernodal and self.flops <= _THIN_UP_TO * pattern.size
         self._invert: Callable[[Sparse], Floats] | None = None
 
@@ -95,6 +99,12 @@ class CholmodCholesky:
 
 def _order(method: str, graph: Sparse) -> Ints:
     try:
-        return np.array(cholmod.analyze(sparse.csc_matrix(graph.T), mode="simplicial", ordering_method=method).P())
+        # With 32-bit indices, CHOLMOD might refuse an order for the size of a factor that it is not asked for.
+        matrix = sparse.csc_matrix(graph.T)
+        matrix.indices, matrix.indptr = matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64)
+        return np.array(cholmod.analyze(matrix, mode="simplicial", ordering_method=method, use_long=True).P())
     except cholmod.CholmodNotInstalledError:  # SuiteSparse can be built without METIS
         return nested_dissection(graph)
+
+
+ORDERINGS = [partial(_order, method) for method in ("amd", "metis", "nesdis")]

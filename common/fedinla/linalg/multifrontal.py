@@ -14,7 +14,7 @@ from fedinla.arrays import Floats, Ints
 from fedinla.linalg.base import NotPositiveDefiniteError
 from fedinla.linalg.blocks import make_blocks
 from fedinla.linalg.elimination import inverse_permutation, permute
-from fedinla.linalg.ordering import best_elimination, minimum_degree, nested_dissection
+from fedinla.linalg.ordering import ORDERINGS, best_elimination
 from fedinla.linalg.pattern import Pattern
 from fedinla.linalg.takahashi import selected_inverse
 from fedinla.linalg.threads import threads_by_block
@@ -25,7 +25,7 @@ _STRIP = 64
 
 class MultifrontalAnalysis:
     def __init__(self, pattern: Pattern) -> None:
-        tree = best_elimination(pattern, [minimum_degree, nested_dissection])
+        tree = best_elimination(pattern, ORDERINGS)
         self.order = tree.order
         self.rank = inverse_permutation(self.order)
         permuted, self.source = permute(pattern, self.order)

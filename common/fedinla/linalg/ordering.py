@@ -70,6 +70,9 @@ def nested_dissection(graph: Sparse) -> Ints:
     return np.concatenate(backwards[::-1])
 
 
+ORDERINGS: Sequence[Ordering] = (minimum_degree, nested_dissection)
+
+
 def _hubs(graph: Sparse) -> Ints:
     """Nodes with far more neighbours than is usual, such as fixed effects: they go last and would mislead a search."""
     degrees = np.diff(graph.indptr)

@@ -1,7 +1,9 @@
 """The façade: choose a backend, analyse a pattern once, and factorise many matrices on it."""
 
 import os
+from collections.abc import Sequence
 from functools import cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,7 +15,10 @@ from fedinla.linalg.factor import Factor, Subspace
 from fedinla.linalg.memory import expect_large_temporaries
 from fedinla.linalg.pattern import Pattern
 
-BACKENDS = ("cholmod", "scipy", "dense")
+if TYPE_CHECKING:
+    from fedinla.linalg.ordering import Ordering
+
+BACKENDS = ("compiled", "cholmod", "scipy", "dense")
 _OVERRIDE = "FEDINLA_SOLVER"
 # Dense wins up to this size, from this share of filled entries, and with up to this many times the operations.
 _ALWAYS_DENSE = 160
@@ -68,10 +73,10 @@ class Solver:
 
 
 def default_backend() -> str:
-    """FEDINLA_SOLVER if it is set; else "cholmod" if scikit-sparse 0.4 imports; else "scipy"."""
+    """FEDINLA_SOLVER if it is set; else "compiled" if it was built, "cholmod" if scikit-sparse 0.4 imports, "scipy"."""
     if override := os.environ.get(_OVERRIDE):
         return _checked(override, _OVERRIDE)
-    return "cholmod" if _has_cholmod() else "scipy"
+    return "compiled" if _has_kernel() else "cholmod" if _has_cholmod() else "scipy"
 
 
 def _analyse(pattern: Pattern, backend: str | None) -> tuple[str, Analysis]:
@@ -90,6 +95,10 @@ def _analyse(pattern: Pattern, backend: str | None) -> tuple[str, Analysis]:
 
 def _analyse_sparse(pattern: Pattern, name: str) -> Analysis:
     expect_large_temporaries()
+    if name == "compiled":
+        from fedinla.linalg.compiled import CompiledAnalysis
+
+        return CompiledAnalysis(pattern, _orderings())
     if name == "cholmod":
         from fedinla.linalg.cholmod import CholmodAnalysis
 
@@ -99,6 +108,16 @@ def _analyse_sparse(pattern: Pattern, name: str) -> Analysis:
     return MultifrontalAnalysis(pattern)
 
 
+def _orderings() -> "Sequence[Ordering]":
+    if _has_cholmod():
+        from fedinla.linalg import cholmod
+
+        return cholmod.ORDERINGS
+    from fedinla.linalg import ordering
+
+    return ordering.ORDERINGS
+
+
 def _checked(name: str, source: str) -> str:
     if name not in BACKENDS:
         raise InputError(f"{source} is '{name}', but must be one of {', '.join(BACKENDS)}.{suggest(name, BACKENDS)}")
@@ -106,7 +125,15 @@ def _checked(name: str, source: str) -> str:
         raise InputError(
             f"{source} is 'cholmod', but scikit-sparse 0.4 does not import. Install fedinla[cholmod], or use 'scipy'."
         )
+    if name == "compiled" and not _has_kernel():
+        raise InputError(f"{source} is 'compiled', but that was not built. Install fedinla again with a C compiler.")
     return name
+
+
+def _has_kernel() -> bool:
+    from fedinla.linalg.compiled import is_built
+
+    return is_built()
 
 
 @cache

@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 # Below this, a factorisation is over before the previous pool has stopped spinning.
 _THREADS_PAY_FROM = 5e9
 # Below this, handing one block's work to a pool costs more than it saves; on a busy machine, far more.
-_BLOCK_THREADS_PAY_FROM = 1e8
+BLOCK_THREADS_PAY_FROM = 1e8
 
 
 @contextmanager
@@ -38,7 +38,7 @@ def threads_by_block() -> Iterator[Callable[[float], None]]:
 
     def prepare(flops: float) -> None:
         nonlocal threaded
-        if threaded != (flops >= _BLOCK_THREADS_PAY_FROM):
+        if threaded != (flops >= BLOCK_THREADS_PAY_FROM):
             threaded = not threaded
             for library, threads in pools:
                 library.set_num_threads(threads if threaded else 1)
@@ -46,7 +46,7 @@ def threads_by_block() -> Iterator[Callable[[float], None]]:
     try:
         yield prepare
     finally:
-        prepare(_BLOCK_THREADS_PAY_FROM)
+        prepare(BLOCK_THREADS_PAY_FROM)
 
 
 @contextmanager

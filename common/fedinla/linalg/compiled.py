@@ -1,0 +1,146 @@
+"""The fastest backend: the right-looking supernodal factorisation in `kernel.c`, if the installation could build it.
+
+For each block of columns J with the rows R below it, from first to last,
+
+    L[J, J] L[J, J]ᵀ = A[J, J],    L[R, J] = A[R, J] L[J, J]⁻ᵀ,    A[R, R] ← A[R, R] − L[R, J] L[R, J]ᵀ.
+
+The selected inverse is that of `fedinla.linalg.takahashi`. The calls release Python's lock, so points can share cores.
+
+Ng, E. G. and Peyton, B. W. (1993). Block sparse Cholesky algorithms on advanced uniprocessor computers. SIAM Journal on
+Scientific Computing 14, 1034-1056.
+"""
+
+import ctypes
+import hashlib
+from collections.abc import Iterator, Sequence
+from ctypes import c_char_p, c_int, c_int64, c_void_p, py_object
+from functools import cache
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+from fedinla.arrays import Floats
+from fedinla.linalg.base import NotPositiveDefiniteError
+from fedinla.linalg.blocks import make_blocks
+from fedinla.linalg.elimination import inverse_permutation, permute
+from fedinla.linalg.ordering import Ordering, best_elimination
+from fedinla.linalg.pattern import Pattern
+from fedinla.linalg.threads import BLOCK_THREADS_PAY_FROM, threads_by_block
+
+_STRIP = 128
+_ARRAYS = ("starts", "row_starts", "rows", "offsets", "owners")
+_ROUTINES = ("dgemm", "dgemv", "dtrsv", "dpotrf")
+
+
+class _Structure(ctypes.Structure):
+    _fields_ = (*((name, c_void_p) for name in _ARRAYS), ("strip", c_int64), *((name, c_void_p) for name in _ROUTINES))
+
+
+class CompiledAnalysis:
+    def __init__(self, pattern: Pattern, orderings: Sequence[Ordering]) -> None:
+        tree = best_elimination(pattern, orderings)
+        self.order, self.flops = tree.order, tree.flops
+        self.rank = inverse_permutation(self.order)
+        permuted, source = permute(pattern, self.order)
+        indptr = np.append(permuted.diagonal, permuted.nnz)
+        blocks = make_blocks(permuted, tree.parent, tree.counts, indptr, permuted.rows)
+        widths, below = np.array([(block.width, len(block.rows)) for block in blocks], dtype=np.int64).T
+        starts, row_starts, offsets = (np.append(0, np.cumsum(n)) for n in (widths, below, widths * (widths + below)))
+        rows, owners = np.concatenate([block.rows for block in blocks]), np.repeat(np.arange(len(blocks)), widths)
+        self._arrays = [each.astype(np.int64) for each in (starts, row_starts, rows, offsets, owners)]
+        self.structure = _Structure(*(each.ctypes.data for each in self._arrays), _STRIP, *_routines())
+        self.positions = np.empty(pattern.nnz, dtype=np.int64)  # of the pattern's entries in a factor
+        self.positions[source] = offsets[owners[permuted.cols]] + np.concatenate([block.positions for block in blocks])
+        self.diagonal = self.positions[pattern.diagonal]
+        self.count, self.most_rows, self.factor_bytes = len(blocks), int(below.max()), 8 * int(offsets[-1])
+        flops = widths * np.square(widths + below, dtype=float)
+        bounds = [0, *(1 + np.flatnonzero(np.diff(flops >= BLOCK_THREADS_PAY_FROM))).tolist(), len(blocks)]
+        self._runs = [(first, last, flops[first]) for first, last in pairwise(bounds)]
+
+    def factor(self, values: Floats) -> "CompiledCholesky":
+        panels = np.zeros(self.factor_bytes // 8)
+        panels[self.positions] = values
+        for first, last, work, places in self.runs(1):
+            failed_at = _kernel().factorise(self.structure, first, last, panels.ctypes.data, work, places)
+            if failed_at >= 0:
+                raise NotPositiveDefiniteError(self.order[failed_at])
+        return CompiledCholesky(self, panels)
+
+    def runs(self, direction: int) -> Iterator[tuple[int, int, int, int]]:
+        """Ranges of blocks, each under the BLAS threads that pay for it, with the addresses of scratch space."""
+        work, places = np.empty(self.structure.strip * self.most_rows), np.empty(self.most_rows, dtype=np.intc)
+        with threads_by_block() as prepare:
+            for first, last, flops in self._runs[::direction]:
+                prepare(flops)
+                yield first, last, work.ctypes.data, places.ctypes.data
+
+
+class CompiledCholesky:
+    def __init__(self, analysis: CompiledAnalysis, panels: Floats) -> None:
+        self._analysis, self._panels = analysis, panels
+        pivots = panels[analysis.diagonal]
+        if not np.isfinite(pivots).all():  # after an overflow; OpenBLAS takes NaN for a positive pivot
+            raise NotPositiveDefiniteError(analysis.order[np.isfinite(pivots[analysis.order]).argmin()])
+        self.log_det = 2 * float(np.log(pivots).sum())
+
+    def solve(self, rhs: Floats) -> Floats:
+        permuted = np.ascontiguousarray(rhs.take(self._analysis.order, 0), dtype=float)
+        return self._substitute(permuted, "solve_forward", "solve_back")
+
+    def correlate(self, noise: Floats) -> Floats:
+        return self._substitute(np.array(noise, dtype=float, order="C"), "solve_back")
+
+    def selected_inverse(self) -> Floats:
+        analysis, inverse = self._analysis, np.empty_like(self._panels)
+        for first, last, *scratch in analysis.runs(-1):
+            _kernel().invert(analysis.structure, first, last, self._panels.ctypes.data, inverse.ctypes.data, *scratch)
+        return inverse[analysis.positions]
+
+    def _substitute(self, x: Floats, *steps: str) -> Floats:
+        analysis, columns = self._analysis, x[0].size
+        if len(x) != len(analysis.order):
+            raise ValueError(f"Expected {len(analysis.order)} rows, not {len(x)}.")
+        work = np.empty(columns * analysis.most_rows)
+        for step in steps:
+            getattr(_kernel(), step)(
+                analysis.structure, analysis.count, self._panels.ctypes.data, columns, x.ctypes.data, work.ctypes.data
+            )
+        return x.take(analysis.rank, 0)
+
+
+@cache
+def is_built() -> bool:
+    try:
+        _kernel(), _routines()
+    except (OSError, ValueError):
+        return False
+    return True
+
+
+@cache
+def _kernel() -> ctypes.CDLL:
+    """hatch_build.py names the library after its source, so one that was built from another version is never loaded."""
+    source = Path(__file__).with_name("kernel.c")
+    library = ctypes.CDLL(str(source.with_name(f"kernel-{hashlib.sha256(source.read_bytes()).hexdigest()[:12]}.so")))
+    structure = ctypes.POINTER(_Structure)
+    for function, result, arguments in (
+        (library.factorise, c_int64, (c_int64, c_int64, c_void_p, c_void_p, c_void_p)),
+        (library.invert, None, (c_int64, c_int64, c_void_p, c_void_p, c_void_p, c_void_p)),
+        (library.solve_forward, None, (c_int64, c_void_p, c_int, c_void_p, c_void_p)),
+        (library.solve_back, None, (c_int64, c_void_p, c_int, c_void_p, c_void_p)),
+    ):
+        function.restype, function.argtypes = result, (structure, *arguments)
+    return library
+
+
+@cache
+def _routines() -> list[int]:
+    """The addresses that SciPy exports for Cython. Raises ValueError unless their integers are those of `kernel.c`."""
+    name_of = ctypes.PYFUNCTYPE(c_char_p, py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    address_of = ctypes.PYFUNCTYPE(c_void_p, py_object, c_char_p)(("PyCapsule_GetPointer", ctypes.pythonapi))
+    capsules = [(cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name] for name in _ROUTINES]
+    if not all(b", int *" in name_of(capsule) for capsule in capsules):
+        raise ValueError("SciPy's BLAS does not take 32-bit integers.")
+    return [address_of(capsule, name_of(capsule)) for capsule in capsules]
