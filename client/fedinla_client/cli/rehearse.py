@@ -3,6 +3,7 @@
 import signal
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -51,6 +52,9 @@ def rehearse(
 
 def demo(
     out: console.OutOption = Path("fedinla-demo"),
+    with_console: Annotated[
+        bool, typer.Option("--console", help="Wait until you have approved it in a steward's web console.")
+    ] = False,
     no_report: console.NoReportFlag = False,
     as_json: console.JsonFlag = False,
     quiet: console.QuietFlag = False,
@@ -59,7 +63,43 @@ def demo(
     from fedinla_client import demo as example
 
     console.progress_printer(quiet)("Melanoma deaths in nine countries (Langford, Bentham and McDonald 1998)")
+    if with_console:
+        return _demo_with_console(out, not no_report, as_json, quiet)
     rehearse(example.STUDY, example.site_files(), out, no_report=no_report, as_json=as_json, quiet=quiet)
+
+
+def _demo_with_console(out: Path, report: bool, as_json: bool, quiet: bool) -> None:
+    """The console outlasts the study, however that ends, since its report and audit log come last."""
+    from fedinla.errors import RefusalError
+    from fedinla.results import check_destination
+    from fedinla.study import Study
+    from fedinla_client import demo as example
+    from fedinla_client.rehearsal import consortium
+    from fedinla_client.rehearsal.coordinator import CoordinatorProcess
+    from fedinla_client.rehearsal.scratch import scratch_folder
+    from fedinla_client.rehearsal.steward import StewardedSite
+
+    check_destination(out)
+    model, sites = Study.read(example.STUDY).having(**example.ABOUT), console.sites_of(example.site_files())
+    rules, progress = consortium.rehearsal_policy(None), console.progress_printer(quiet)
+    _unwind_on_signals()
+    with (
+        scratch_folder() as scratch,
+        CoordinatorProcess() as coordinator,
+        StewardedSite(example.STEWARDED, console.tell) as stewarded,
+    ):
+        try:
+            result, private = consortium.rehearse(
+                coordinator, scratch, model, sites, "exact", rules, progress, console.warn, stewarded
+            )
+            console.deliver(result, out, private, report=report, as_json=as_json)
+        except RefusalError:
+            console.tell(f"The study has ended without a result, as {stewarded.name} did not take part.")
+        sys.stdout.flush()
+        console.tell(f"\nThe console is still open at {stewarded.link}. Press Ctrl-C to end the demo.")
+        with suppress(SystemExit):
+            while True:
+                time.sleep(1)
 
 
 def _unwind_on_signals() -> None:

@@ -13,6 +13,7 @@ from fedinla.errors import InputError
 from fedinla_client.cli.console import JsonFlag, NoReportFlag
 from fedinla_client.cli.membership import DEFAULT_HOME, HomeOption, load_member
 from fedinla_client.cli.site_setup import ConfigOption, DataOption, data_files, init, peers, setup
+from fedinla_client.cli.stewards import notify, serving_stewards, stewards
 
 ByOption = Annotated[
     str, typer.Option(metavar="NAME", show_default=False, help="Who decides, for the log, which also has the account.")
@@ -24,6 +25,8 @@ def register(app: typer.Typer) -> None:
     site.command(epilog="Example: fedinla site setup --data melanoma=deaths.csv --person patient_id")(setup)
     site.command(epilog="Example: fedinla site init --person patient_id")(init)
     site.command(epilog="Example: fedinla site serve --config /etc/fedinla/site.toml")(serve)
+    site.command(epilog='Example: fedinla site stewards --add "Grace Hopper"')(stewards)
+    site.command(epilog="Example: fedinla site notify --config /etc/fedinla/site.toml")(notify)
     site.command(epilog="Example: fedinla site approve 3f9a61c07be2")(approve)
     site.command(epilog="Example: fedinla site withdraw 3f9a61c07be2")(withdraw)
     site.command(epilog="Example: fedinla site peers --forget south")(peers)
@@ -41,10 +44,11 @@ def serve(
         Path | None, typer.Option(metavar="DIR", help="Gets a folder for each finished study. Default: HOME/results.")
     ] = None,
     no_report: NoReportFlag = False,
+    console: Annotated[bool, typer.Option("--console", help="Serve the steward's web console too.")] = False,
     home: HomeOption = DEFAULT_HOME,
     quiet: Annotated[bool, typer.Option("--quiet", help="Log only warnings and errors.")] = False,
 ) -> None:
-    """Take part in studies until stopped. It only dials out. Logs are JSON lines on stderr."""
+    """Take part in studies until stopped. It dials out to the coordinator. Logs are JSON lines on stderr."""
     from fedinla.wire.daemons import daemon_process
 
     with daemon_process(logging.WARNING if quiet else logging.INFO) as stop:
@@ -53,7 +57,9 @@ def serve(
 
         member = load_member(home)
         settings = SiteFile.find(member.home, config).with_flags(data_files(data), policy)
-        daemon.serve(member, settings.to_serve(member.home, results, not no_report), stop)
+        offer = settings.to_serve(member.home, results, not no_report)
+        with serving_stewards(member, settings, offer, console, stop):
+            daemon.serve(member, offer, stop)
 
 
 def approve(

@@ -42,7 +42,8 @@ def _on_rows(policy: Policy, dataset: str) -> Iterator[_Rule]:
     people, (node_key, node_rows) = "people" if person else "rows", policy.node_rule
     small = checked and policy.min_cell > 1
     yield _Rule("min_rows", f"At least {policy.min_rows:,} {people} take part", checked and policy.min_rows > 1)
-    yield _Rule("min_cell", f"Every group that a sum shows has at least {policy.min_cell:,} {people}", small)
+    words = f"Each shared category, alone or crossed with another, has no {people} or at least {policy.min_cell:,}"
+    yield _Rule("min_cell", words, small)
     if node_key != "min_cell":
         words = f"Every area, time step or shared group has at least {node_rows:,} {people}"
         yield _Rule(node_key, words, checked and node_rows > 1)
@@ -58,7 +59,7 @@ def _on_terms(policy: Policy) -> Iterator[_Rule]:
     yield _Rule("min_sites", f"Every sum is over at least {counted(policy.min_sites, 'site')}", policy.min_sites > 1)
     masked = policy.require_secure_aggregation
     yield _Rule("require_secure_aggregation", "The sums are masked before they leave", masked)
-    words = "The coordinator cannot see this site's own sums"
+    words = "No part of the study asks for this site's answer by itself"
     yield _Rule("allow_own_answers", words, masked and not policy.allow_own_answers)
     if policy.columns is not None:
         yield _Rule("columns", "The study reads only columns that the policy lists", True)

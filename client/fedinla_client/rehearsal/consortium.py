@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from fedinla.consortium.analyst import Analyst, check_finished, propose
 from fedinla.consortium.member import SETTINGS, Member
@@ -20,6 +21,9 @@ from fedinla_client.site.config import SiteConfig
 from fedinla_client.site.folder import StudyFolder
 from fedinla_client.site.peers import Peers
 from fedinla_client.site.private import kept
+
+if TYPE_CHECKING:
+    from fedinla_client.rehearsal.steward import StewardedSite
 
 ANALYST = "rehearsal/analyst"  # No file has a slash in its stem, so no site has this name.
 DATA = "rehearsal"
@@ -43,6 +47,7 @@ def rehearse(
     policy: Policy,
     progress: Callable[[str], None],
     warn: Callable[[str], None],
+    stewarded: "StewardedSite | None" = None,
 ) -> tuple[Result, dict[str, PrivateResult]]:
     """The analyst's result, and what each site wrote to its own home."""
     names = tuple(sorted(files))
@@ -56,13 +61,17 @@ def rehearse(
     with SiteProcesses(len(names)) as sites:
         for name, folder in folders.items():
             config = SiteConfig({DATA: files[name]}, policy, folder.home / "results", names_files=True)
+            config = stewarded.configured(config) if stewarded and stewarded.name == name else config
             sites.start(name, invitations[name], folder.home, config)
         invitation = Invitation.decode(invitations[ANALYST])
         progress(f"Coordinator on {invitation.address} and {len(names)} site processes, over mutual TLS")
         analyst = Analyst(Member.join(invitation, scratch / "analyst"))
         if policy.rules_apply_to == "total":
             _pin_one_another([folder.home for folder in folders.values()], sites)
-        for status in analyst.watch(analyst.submit(proposal).id):
+        analyst.submit(proposal)
+        if stewarded:
+            stewarded.open_console(folders[stewarded.name], sites.check_alive)
+        for status in analyst.watch(proposal.id):
             for line in status.progress:
                 progress(line)
             coordinator.check_alive()
@@ -71,6 +80,8 @@ def rehearse(
                 raise FedinlaError(
                     status.trouble, f"It keeps its files in {scratch.parent}; TMPDIR names another place."
                 )
+        if stewarded:
+            stewarded.await_end(folders[stewarded.name], sites.check_alive)
     try:
         check_finished(status)
     except FedinlaError as error:

@@ -10,6 +10,10 @@ from fedinla.errors import InputError
 from fedinla.study.validation import explain
 from fedinla.textfiles import read_toml
 from fedinla.wire.limits import check_name
+from fedinla_client.console.settings import ConsoleSettings
+from fedinla_client.notices.channel import Channel
+from fedinla_client.notices.mail import Mail
+from fedinla_client.notices.webhook import Webhook
 from fedinla_client.policy import Policy, read_policy
 from fedinla_client.policy.settings import check_format
 from fedinla_client.site.config import SiteConfig
@@ -28,6 +32,9 @@ class SiteFile(Section):
     report: StrictBool = True
     data: dict[str, DataSet] = Field(default_factory=dict)
     policy: Policy | None = None
+    console: ConsoleSettings | None = None
+    mail: Mail | None = None
+    webhook: Webhook | None = None
 
     @classmethod
     def find(cls, home: Path, given: Path | None = None) -> Self:
@@ -75,6 +82,10 @@ class SiteFile(Section):
         if name not in self.data:
             raise InputError(f"Choose a data set of {NAME} with --data: {', '.join(self.data)}.")
         return name, self.data[name]
+
+    @property
+    def channels(self) -> list[Channel]:
+        return [each for each in (self.mail, self.webhook) if each]
 
     def to_serve(self, home: Path, results: Path | None = None, report: bool = True) -> SiteConfig:
         if not self.data:
