@@ -15,6 +15,21 @@ class UnavailableError(FedinlaError):
     """The coordinator cannot be reached or cannot serve the call now. Trying again may work."""
 
 
+# gRPC gives these causes in words alone.
+_HANDSHAKES = {
+    "Hostname Verification Check failed": (
+        "The coordinator at {} answers, but its certificate does not have that host name. Dial a name that it has, "
+        "or ask its operator to run `fedinla-coordinator add-host`."
+    ),
+    "CERTIFICATE_VERIFY_FAILED": (
+        "The server at {} has no valid certificate from this consortium's authority. Check the address and this "
+        "machine's clock, and that no firewall or proxy opens TLS on the way."
+    ),
+    "HTTP proxy returned response code": (
+        "The proxy did not connect to the coordinator at {}. Check that the coordinator is running and that the proxy "
+        "allows its port, or name its host in NO_PROXY."
+    ),
+}
 # Subclasses come before their bases.
 _KINDS = {RefusalError: pb.Failure.KIND_REFUSAL, InputError: pb.Failure.KIND_INPUT, FitError: pb.Failure.KIND_FIT}
 _CODES = {
@@ -47,6 +62,9 @@ def from_rpc_error(error: grpc.RpcError, address: str) -> FedinlaError:
             return cls(cause)
     if code == grpc.StatusCode.RESOURCE_EXHAUSTED and "larger than max" in cause:
         return RefusalError(f"A message is over the size limit ({cause}).")
+    for sign, meaning in _HANDSHAKES.items():
+        if sign in cause:
+            return UnavailableError(meaning.format(address), f"({cause})")
     return UnavailableError(
         f"No answer from the coordinator at {address}. Check that it is running and that this machine can reach it.",
         f"({cause})",
