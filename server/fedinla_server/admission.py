@@ -92,6 +92,7 @@ def _config(data: str, sites: Mapping[str, Member]) -> list[str]:
 
 def _check_update(submitted: pb.Proposal, analyst: Identity, store: Studies) -> None:
     store.check_access(submitted.updates, analyst)
+    store.proposal(submitted.updates)  # Raises if it has been purged.
     earlier = store.status(submitted.updates)
     if (
         earlier.state != pb.STATE_FINISHED

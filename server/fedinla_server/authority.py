@@ -24,17 +24,22 @@ class Authority:
     key: Key
 
     @classmethod
-    def create(cls) -> "Authority":
-        key = new_key()
+    def create(cls, key: Key | None = None, lifetime: timedelta = LIFETIME) -> "Authority":
+        """The name follows from the key, so every certificate of one key vouches for all that the key has signed."""
+        key = key or new_key()
         label = f"fedinla authority {key_fingerprint(key.public_key())[:8]}"
         name = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, label)])
-        builder = _builder(name, name, key.public_key(), LIFETIME)
+        builder = _builder(name, name, key.public_key(), lifetime)
         builder = builder.add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
         return cls(builder.sign(key, hashes.SHA256()), key)
 
     @property
     def fingerprint(self) -> str:
         return key_fingerprint(self.key.public_key())
+
+    @property
+    def expires(self) -> datetime:
+        return self.certificate.not_valid_after_utc
 
     def certify_client(
         self, name: str, role: Role, key: ec.EllipticCurvePublicKey, lifetime: timedelta

@@ -2,9 +2,10 @@
 
 import logging
 import threading
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from itertools import islice
 from typing import Any
 
 import grpc
@@ -15,6 +16,7 @@ from fedinla.wire.certificates import Identity, Role, identity
 from fedinla.wire.daemons import log
 from fedinla.wire.failures import NotAMemberError, UnavailableError, status_code
 from fedinla.wire.limits import CALLS_OF_ONE_MEMBER, printable
+from fedinla_server.capacity import Shares
 from fedinla_server.store.members import Members
 
 _MEMBERS = {Role.SITE, Role.ANALYST}
@@ -22,6 +24,7 @@ _MEMBERS = {Role.SITE, Role.ANALYST}
 ROLES = {
     "/fedinla.v1.Membership/Enrol": {Role.INVITEE},
     "/fedinla.v1.Membership/Renew": _MEMBERS,
+    "/fedinla.v1.Membership/ChangeKey": _MEMBERS,
     "/fedinla.v1.Studies/Submit": {Role.ANALYST},
     "/fedinla.v1.Studies/Cancel": {Role.ANALYST},
     "/fedinla.v1.Studies/ListSites": {Role.ANALYST},
@@ -51,8 +54,11 @@ def certificate_of(context: grpc.ServicerContext) -> x509.Certificate:
 class Gatekeeper(grpc.ServerInterceptor):
     """Also turns a `FedinlaError` into a status, and knows the open calls so that it can cut them."""
 
-    def __init__(self, members: Members) -> None:
+    def __init__(self, members: Members, shares: Shares) -> None:
         self._members = members
+        self._shares = {"Work": shares.work, "Attend": shares.attend, "Watch": shares.watch, "GetResult": shares.fetch}
+        self._streams: Counter[str] = Counter()
+        self._callers: set[str] = set()
         self._lock = threading.Lock()
         self._calls: dict[Identity, set[grpc.ServicerContext]] = defaultdict(set)
 
@@ -67,8 +73,17 @@ class Gatekeeper(grpc.ServerInterceptor):
                 return behaviour(request, context)
 
         def stream(request: Any, context: grpc.ServicerContext) -> Iterator[Any]:
-            with self._guard(method, context):
-                yield from behaviour(request, context)
+            kind = method.split("/")[-1]
+            with self._guard(method, context), self._within_share(kind) as has_room:
+                if has_room:
+                    yield from behaviour(request, context)
+                elif kind == "Watch":  # The caller asks again, so it polls.
+                    yield from islice(behaviour(request, context), 1)
+                else:
+                    raise UnavailableError(
+                        f"The coordinator serves {self._shares[kind]} calls of {kind} at once, and has that many. "
+                        "If this lasts, ask its operator to raise --open-calls."
+                    )
 
         coding = handler.request_deserializer, handler.response_serializer
         if handler.request_streaming:
@@ -77,14 +92,20 @@ class Gatekeeper(grpc.ServerInterceptor):
             return grpc.unary_stream_rpc_method_handler(stream, *coding)
         return grpc.unary_unary_rpc_method_handler(unary, *coding)
 
+    def recent_callers(self) -> set[str]:
+        """The members that have had a call open since this was last asked."""
+        with self._lock:
+            names, self._callers = self._callers, set()
+            return names | {who.name for who, contexts in self._calls.items() if contexts and who.role in _MEMBERS}
+
     def cut_former_members(self) -> None:
         with self._lock:
             calls = {who: list(contexts) for who, contexts in self._calls.items() if contexts and who.role in _MEMBERS}
         for who, contexts in calls.items():
             try:
                 self._members.check(who)
-            except NotAMemberError:
-                log("member cut off", logging.WARNING, member=who.name)
+            except NotAMemberError as error:
+                log("member cut off", logging.WARNING, member=who.name, cause=error.message)
                 for context in contexts:
                     context.cancel()
 
@@ -114,8 +135,21 @@ class Gatekeeper(grpc.ServerInterceptor):
             if len(self._calls[who]) >= CALLS_OF_ONE_MEMBER:
                 raise UnavailableError(f"'{who.name}' has {CALLS_OF_ONE_MEMBER} calls open, which is the limit.")
             self._calls[who].add(context)
+            if who.role in _MEMBERS:
+                self._callers.add(who.name)
         try:
             yield
         finally:
             with self._lock:
                 self._calls[who].remove(context)
+
+    @contextmanager
+    def _within_share(self, kind: str) -> Iterator[bool]:
+        with self._lock:
+            has_room = self._streams[kind] < self._shares[kind]
+            self._streams[kind] += has_room
+        try:
+            yield has_room
+        finally:
+            with self._lock:
+                self._streams[kind] -= has_room

@@ -27,6 +27,8 @@ class _DocketCollector(Collector):
         yield studies
         paused = sum(bool(run.trouble) for run in scheduler.runs().values())
         yield GaugeMetricFamily("fedinla_studies_paused", "Studies that wait for room on the disk.", paused)
+        queued = len(scheduler.around.queue.waiting())
+        yield GaugeMetricFamily("fedinla_studies_queued", "Studies that wait for others to end.", queued)
         connected = len(scheduler.around.presence.connected())
         yield GaugeMetricFamily("fedinla_sites_connected", "Sites with an open connection.", connected)
         work = scheduler.work()

@@ -7,7 +7,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from fedinla.wire.addresses import Address
 from fedinla.wire.certificates import Role, new_key
-from fedinla.wire.channels import open_channel
+from fedinla.wire.channels import open_channel, route
 from fedinla.wire.failures import UnavailableError, from_rpc_error
 from fedinla_server.home import Home
 
@@ -19,6 +19,6 @@ def check_health(home: Home, address: Address) -> None:
         try:
             reply = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(), timeout=10)
         except grpc.RpcError as error:
-            raise from_rpc_error(error, str(address)) from None
+            raise from_rpc_error(error, route(address)) from None
     if reply.status != health_pb2.HealthCheckResponse.SERVING:
-        raise UnavailableError(f"The coordinator at {address} is shutting down.")
+        raise UnavailableError(f"The coordinator at {address} is shutting down, or its store is corrupt. See its log.")

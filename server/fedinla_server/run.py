@@ -18,6 +18,7 @@ from fedinla.wire.failures import to_failure
 from fedinla.wire.limits import RESULT_BYTES, check_limit
 from fedinla.wire.states import state_name
 from fedinla.wire.v1 import federation_pb2 as pb
+from fedinla_server.capacity import Shares, StudyQueue
 from fedinla_server.home import Home
 from fedinla_server.presence import Presence
 from fedinla_server.rounds.causes import joint_failure
@@ -31,6 +32,7 @@ from fedinla_server.store.studies import Studies
 Fit = Callable[[pb.Proposal, Sites, Callable[[str], None], bytes], bytes]
 
 _DISK_RETRY_SECONDS = 1.0
+_QUEUE_CHECK_SECONDS = 0.25
 
 
 @dataclass(frozen=True)
@@ -41,10 +43,15 @@ class Surroundings:
     settings: Settings
     presence: Presence
     fit: Fit
+    queue: StudyQueue
 
     @property
     def store(self) -> Studies:
-        return Studies(self.home.database)
+        return self.home.studies
+
+    @property
+    def shares(self) -> Shares:
+        return Shares.of(self.settings.open_calls)
 
 
 class Run:
@@ -62,9 +69,9 @@ class Run:
         self.over = threading.Event()
         self._around = surroundings
         self._news = threading.Condition()
-        patience = partial(self._check_deadlines, surroundings.settings.answer_deadline, "has not answered")
+        self._patience = partial(self._check_deadlines, surroundings.settings.answer_deadline, "has not answered")
         stored = Rounds(surroundings.home.database, proposal.id)
-        self._sites = RemoteSites(self.exchange, stored, patience, self._persist)
+        self._sites = RemoteSites(self.exchange, stored, self._patience, self._persist)
 
     @property
     def traffic(self) -> Traffic:
@@ -107,6 +114,7 @@ class Run:
         """Stops work and leaves the store as it is."""
         self.over.set()
         self.exchange.stop()
+        self._around.queue.leave(self.proposal.id)
         with self._news:
             self._news.notify_all()
 
@@ -146,13 +154,17 @@ class Run:
             self._persist(outcome)
         except StoppedError:
             pass
+        finally:
+            self._around.queue.leave(self.proposal.id)  # It may have joined just as it was cancelled.
 
     def _compute(self) -> bytes:
         store, study = self._around.store, self.proposal.id
-        if store.status(study).state == pb.STATE_PROPOSED:
+        if is_new := store.status(study).state == pb.STATE_PROPOSED:
             self._await_sites()
+        self._await_turn()
+        if is_new:
             self._persist(lambda: store.start(self.proposal))
-            self._around.presence.ring(self.proposal.sites)
+        self._around.presence.ring(self.proposal.sites)
         releases = store.releases(study) | {self.proposal.analyst: self.proposal.release}
         self._sites.features = {name: frozenset(release.features) for name, release in releases.items()}
         log("study running", study=study)
@@ -173,6 +185,15 @@ class Run:
         for cause in causes:
             self._tell(f"Left out: {cause}")
         self.proposal.taking_part.extend(self.exchange.sites)
+
+    def _await_turn(self) -> None:
+        queue, study = self._around.queue, self.proposal.id
+        self._around.shares.check_room(len(self.exchange.sites))  # The cap may have been lowered since its submission.
+        queue.join(study, len(self.exchange.sites))
+        if study in queue.waiting():
+            log("study queued", study=study)
+        while not queue.await_turn(study, _QUEUE_CHECK_SECONDS):
+            self.exchange.await_acceptance(self._patience)  # Raises if a site has withdrawn meanwhile.
 
     def _tell(self, line: str) -> None:
         if self.over.is_set():

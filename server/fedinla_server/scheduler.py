@@ -22,6 +22,10 @@ class Scheduler:
         self._lock = threading.RLock()
         self._runs = {study: Run(self.store.proposal(study), surroundings) for study in self.store.open_ids()}
         self._work_of_ended: Counter[str] = Counter()
+        # Before any site connects, since a site opens Work for every study that was running.
+        for study, run in self._runs.items():
+            if self.store.status(study).state == pb.STATE_RUNNING:
+                surroundings.queue.join(study, len(run.exchange.sites))
 
     def resume(self) -> None:
         for study, run in self.runs().items():
@@ -51,7 +55,10 @@ class Scheduler:
             limits.check_limit(
                 owners.count(analyst.name), limits.OPEN_STUDIES_OF_ONE_ANALYST, "open studies of yours with this one"
             )
-            proposal = admit(submitted, analyst, self.around.home.members.all(), self.store)
+            members = self.around.home.members
+            proposal = admit(submitted, analyst, members.all(), self.store)
+            self.around.shares.check_room(len(proposal.sites))
+            members.offer(analyst.name, (), proposal.release)
             self.store.add(proposal)
             self._runs[proposal.id] = run = Run(proposal, self.around)
         log("study submitted", study=proposal.id, analyst=analyst.name, sites=list(proposal.sites))
@@ -67,7 +74,17 @@ class Scheduler:
         if run and status.state not in ENDED:
             status.rounds, status.trouble = run.traffic.rounds, run.trouble
             status.waiting.update(run.waits(status.state))
+            if study in (queued := self.around.queue.waiting()):
+                place = queued.index(study) + 1
+                status.trouble = f"The coordinator is busy with other studies. This one is number {place} in its queue."
         return status
+
+    def heed_operator(self) -> None:
+        """Stops the studies that `cancel` has ended in the store."""
+        if runs := self.runs():
+            for study in runs.keys() - self.store.open_ids():
+                if (status := self.store.status(study)).state == pb.STATE_CANCELLED:
+                    runs[study].end(status.state, status.failure)
 
     def end_studies_of_revoked(self) -> None:
         if not (runs := self.runs()):

@@ -18,6 +18,9 @@ class Settings:
     approval_deadline: the site does not accept the study.
 
     After one site has stopped a study, the others get `grace` to do so too, so that the analyst hears of all at once.
+
+    open_calls:    the most calls that are served at once, each by a thread. `capacity.py` shares them out.
+    network_drive: treat the home as on one, even if it does not look so.
     """
 
     away_deadline: timedelta = timedelta(days=3)
@@ -25,6 +28,8 @@ class Settings:
     approval_deadline: timedelta = timedelta(days=30)
     certificate_lifetime: timedelta = timedelta(days=365)
     grace: timedelta = timedelta(seconds=2)
+    open_calls: int = 8192
+    network_drive: bool = False
 
 
 def parse_duration(text: str) -> timedelta:

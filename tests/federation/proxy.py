@@ -54,6 +54,7 @@ class Proxy:
             while True:
                 near, _ = self._listener.accept()
                 try:
+                    self._greet(near)
                     far = socket.create_connection(("127.0.0.1", self.target))
                 except OSError:
                     near.close()
@@ -65,6 +66,9 @@ class Proxy:
                     in_flight = SimpleQueue()
                     _background(self._receive, source, in_flight)
                     _background(self._deliver, direction, in_flight, sink)
+
+    def _greet(self, near):
+        pass
 
     def _receive(self, source, in_flight):
         with suppress(OSError):
@@ -90,6 +94,24 @@ class Proxy:
         self._flowing.wait()
         self.passed[direction] += len(data)
         sink.sendall(data)
+
+
+class WebProxy(Proxy):
+    """Takes an HTTP CONNECT first, and leads to `target` whatever that names."""
+
+    def __init__(self, target):
+        self.requests = []
+        self.refusing = False
+        super().__init__(target)
+
+    def _greet(self, near):
+        request = b""
+        while not request.endswith(b"\r\n\r\n") and (more := near.recv(1)):
+            request += more
+        self.requests.append(request.decode("latin-1"))
+        near.sendall(b"HTTP/1.1 403 Forbidden\r\n\r\n" if self.refusing else b"HTTP/1.1 200 OK\r\n\r\n")
+        if self.refusing:
+            raise ConnectionRefusedError
 
 
 def _background(target, *arguments):

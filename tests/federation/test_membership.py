@@ -72,7 +72,7 @@ def test_a_member_accepts_only_the_coordinator_as_server(consortium, impostor):
 
 def test_each_role_can_make_only_its_own_calls(consortium):
     invitation = consortium.home.invite("new", Role.SITE, HOUR)
-    reading = {"Renew", "List", "Watch", "GetProposal", "GetResult", "GetRelease"}
+    reading = {"Renew", "ChangeKey", "List", "Watch", "GetProposal", "GetResult", "GetRelease"}
     allowed = {
         Link(invitation.address, invitation.authority, invitation.ticket, invitation.ticket_key): {"Enrol"},
         consortium.members["ada"].connect(): {*reading, "Submit", "Cancel", "ListSites"},
@@ -179,8 +179,8 @@ def test_a_new_invitation_voids_the_old_and_needs_a_revocation_once_joined(conso
     consortium.home.members.revoke("north")
     second = Member.join(consortium.home.invite("north", Role.SITE, HOUR), tmp_path / "north")
     assert Analyst(second).statuses() == []
-    with pytest.raises(NotAMemberError):
-        Analyst(first).statuses()
+    with first.connect() as link, pytest.raises(NotAMemberError):
+        link.release()
 
 
 def test_a_served_site_renews_halfway_and_keeps_its_key(consortium):

@@ -27,7 +27,7 @@ class Doubling:
     def __init__(self):
         self.asked = []
 
-    def gather(self, number, request, patience):
+    def gather(self, number, request, *_):
         self.asked.append(number)
         return Round(Summary({"y": 2 * request.arrays["x"]}, {"arm": frozenset("ab")}), {"north": 8})
 

@@ -1,6 +1,7 @@
 """An analyst's commands: sites, submit, status, result and cancel."""
 
 import json
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -61,6 +62,12 @@ def submit(
     ] = False,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Wait for the result and write it here.")] = None,
     wait: WaitFlag = False,
+    timeout: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS", min=0, help="How long to try to submit. Default: 300, or no limit if it waits anyway."
+        ),
+    ] = None,
     no_report: console.NoReportFlag = False,
     home: HomeOption = DEFAULT_HOME,
     as_json: JsonFlag = False,
@@ -84,6 +91,8 @@ def submit(
         update=update,
         at_least=at_least,
         unmasked=unmasked,
+        timeout=math.inf if timeout is None and (wait or out) else timeout,
+        tell=tell,
     )
     tell(f"Submitted study {latest.id} on '{latest.data}' to {', '.join(latest.sites)}.")
     if out:

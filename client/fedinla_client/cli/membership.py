@@ -1,4 +1,4 @@
-"""`fedinla join`, and the home that every member's command works in."""
+"""`fedinla join` and `fedinla renew`, and the home that every member's command works in."""
 
 import json
 from pathlib import Path
@@ -21,6 +21,7 @@ HomeOption = Annotated[
 
 def register(app: typer.Typer) -> None:
     app.command(epilog="Example: fedinla join invitation.txt")(join)
+    app.command(epilog="Example: fedinla renew --new-key")(renew)
 
 
 def load_member(home: Path) -> "Member":
@@ -51,6 +52,36 @@ def join(
         "Joined {coordinator} as {role} '{name}'.\nYour fingerprint:      {fingerprint}\n"
         "Authority fingerprint: {authority}"
     )
+    print(json.dumps(facts) if as_json else text.format(**facts))
+
+
+def renew(
+    new_key: Annotated[bool, typer.Option("--new-key", help="Also replace this member's key.")] = False,
+    home: HomeOption = DEFAULT_HOME,
+    as_json: JsonFlag = False,
+) -> None:
+    """Renew this member's certificate now, and fetch the authority's newest. A running daemon takes them up."""
+    from fedinla.wire.certificates import Role
+
+    member = load_member(home).renewed()
+    if new_key:
+        member = member.with_new_key()
+    who = member.identity
+    facts = {
+        "name": who.name,
+        "fingerprint": who.fingerprint,
+        "expires": member.certificate.not_valid_after_utc.isoformat(),
+        "authority_expires": member.authority.not_valid_after_utc.isoformat(),
+    }
+    text = (
+        "The certificate of '{name}' expires on {expires:.10}, and the authority on {authority_expires:.10}.\n"
+        "Your fingerprint: {fingerprint}"
+    )
+    if new_key and who.role == Role.SITE:
+        text += (
+            "\nSites that pinned the old key now refuse studies with you. Give their stewards this fingerprint "
+            "directly. Each replaces it under [peers] in the policy, or with `fedinla site peers --forget` and `--pin`."
+        )
     print(json.dumps(facts) if as_json else text.format(**facts))
 
 

@@ -1,6 +1,7 @@
 """Keeps a site connected, and gives each study on its agenda a thread."""
 
 import logging
+import secrets
 import threading
 import time
 from concurrent.futures import Future
@@ -13,10 +14,13 @@ from fedinla.release import own_features
 from fedinla.wire import limits
 from fedinla.wire.certificates import Role
 from fedinla.wire.daemons import log
+from fedinla.wire.failures import UnavailableError
 from fedinla.wire.files import remove_drafts, sole_server
+from fedinla.wire.locks import locked
 from fedinla.wire.releases import statement
 from fedinla.wire.states import ENDED
 from fedinla.wire.v1 import federation_pb2 as pb
+from fedinla_client.site import health
 from fedinla_client.site.config import SiteConfig
 from fedinla_client.site.study_task import StudyTask
 
@@ -26,11 +30,13 @@ _WITHDRAWAL_CHECK_SECONDS = 0.25
 def serve(member: Member, config: SiteConfig, stop: threading.Event) -> None:
     """Until `stop` is set. Raises if the coordinator refuses the site, as after a revocation."""
     daemon = _Daemon(member.acting_as(Role.SITE), config, stop)
-    with sole_server(member.home):
+    with sole_server(member.home), locked(member.home / health.LOCK):
+        daemon.heartbeat.beat()
         remove_drafts(member.home, *(member.home / "studies").glob("*"), member.home / "history")
         threading.Thread(target=daemon.attend, daemon=True).start()
         while not stop.wait(_WITHDRAWAL_CHECK_SECONDS):
             daemon.heed_withdrawals()
+            daemon.heartbeat.beat()
         daemon.hang_up()
         daemon.outcome.result()
     log("stopped")
@@ -39,6 +45,8 @@ def serve(member: Member, config: SiteConfig, stop: threading.Event) -> None:
 class _Daemon:
     def __init__(self, member: Member, config: SiteConfig, stop: threading.Event) -> None:
         self.outcome: Future[None] = Future()
+        self.heartbeat = health.Heartbeat(member.home)
+        self._id = secrets.token_bytes(16)
         self._member = member
         self._config = config
         self._stop = stop
@@ -53,10 +61,13 @@ class _Daemon:
             while not self._stop.is_set():
                 try:
                     self._attend_once()
-                except InputError:
-                    raise
                 except FedinlaError as error:
-                    if not self._stop.is_set():
+                    if self._member.current().identity != self._member.identity:
+                        log("key changed")  # The coordinator cuts off the old one.
+                    elif isinstance(error, InputError):
+                        raise
+                    elif not self._stop.is_set():
+                        self.heartbeat.trouble = str(error)
                         log("not connected", logging.WARNING, cause=str(error))
                 self._stop.wait(self._backoff.next())
         except Exception as error:
@@ -78,18 +89,24 @@ class _Daemon:
                 task.abandon()
 
     def _attend_once(self) -> None:
-        self._member = self._member.renewed_if_due()
-        link = self._reconnect()
-        # The stream ends by itself when the certificate is due, and the next one begins with a renewal.
-        until_renewal = max(self._member.renew_at - time.time(), 0.1)
-        with link.calling():
-            offer = pb.Offer(data=sorted(self._config.data), release=statement(own_features()))
-            agendas = link.participation.Attend(offer, timeout=until_renewal)
-            for count, agenda in enumerate(agendas):
-                if not count:
-                    log("connected", address=link.address, data=sorted(self._config.data))
-                self._backoff.reset()
-                self._take(agenda)
+        before, self._member = self._member, self._member.renewed_if_due()
+        if self._member.certificate != before.certificate:
+            log("certificate renewed", expires=self._member.certificate.not_valid_after_utc)
+        link, connected = self._reconnect(), False
+        offer = pb.Offer(data=sorted(self._config.data), release=statement(own_features()), daemon=self._id)
+        # The stream times out just after the certificate is due, and the next one begins with a renewal.
+        until_renewal = max(self._member.renew_at - time.time(), 0) + 1
+        try:
+            with link.calling():
+                for agenda in link.participation.Attend(offer, timeout=until_renewal):
+                    if not connected:
+                        log("connected", address=link.address, data=sorted(self._config.data))
+                    connected, self.heartbeat.trouble = True, ""
+                    self._backoff.reset()
+                    self._take(agenda)
+        except UnavailableError:
+            if not connected or time.time() < self._member.renew_at:
+                raise
 
     def _reconnect(self) -> Link:
         with self._lock:

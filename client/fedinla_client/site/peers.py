@@ -76,7 +76,7 @@ def check_unchanged(pinned: Mapping[str, str], offered: Mapping[str, str]) -> No
     if changed := [name for name, each in offered.items() if pinned.get(name, each) != each]:
         raise RefusalError(
             f"The key of {', '.join(map(repr, changed))} is not the one that this site's steward pinned. If that site "
-            "has joined again, the steward can ask it directly, and then run `fedinla site peers --forget NAME`."
+            "has a new key, the steward can ask it directly, and then run `fedinla site peers --forget NAME`."
         )
 
 

@@ -28,6 +28,8 @@ from fedinla.wire.v1 import federation_pb2 as pb
 T = TypeVar("T")
 
 _TRIES = 4
+# Long enough for a service manager to bring the coordinator back, or for its machine to restart.
+RESTART_SECONDS = 300.0
 
 
 def propose(
@@ -74,16 +76,24 @@ class Analyst:
         update: str | None,
         at_least: int | None,
         unmasked: bool,
+        timeout: float | None = None,
+        tell: Callable[[str], None] = lambda line: None,
     ) -> pb.Status:
-        """Checks and submits it, and warns of doubts about the model and of what its sites would reveal."""
+        """Checks and submits it, and warns of doubts about the model and of what its sites would reveal.
+
+        It tries for `timeout` seconds while the coordinator is away.
+        """
+        deadline = time.monotonic() + (RESTART_SECONDS if timeout is None else timeout)
         analyst = self._member.acting_as(Role.ANALYST).identity.name
         _check_choices(data, sites, update, at_least)
         method, fewest = method or ("recursive" if update else "exact"), int(at_least or 0)
         for warning in check_study(study):  # now, before any steward has to read the study
             warn(warning)
-        self.check_coordinator(study, fewest)
+        _persist(lambda: self.check_coordinator(study, fewest), deadline, tell, "Nothing was submitted.")
         named = () if sites is None else sites
-        status = self.submit(propose(study.to_json(), method, data or "", named, unmasked, update or "", fewest))
+        proposal = propose(study.to_json(), method, data or "", named, unmasked, update or "", fewest)
+        doubt = f"Before you submit again, see with `fedinla status` whether study {proposal.id} has arrived."
+        status = _persist(lambda: self.submit(proposal), deadline, tell, doubt)
         masked = not unmasked and len(status.sites) > 1
         terms = Proposal(status.id, study, method, tuple(status.sites), analyst, status.data, masked, at_least=fewest)
         for warning in terms.warnings:
@@ -155,12 +165,16 @@ class Analyst:
                 raise TimeoutError(" ".join([f"Study {study} has not finished, and goes on.", *waits_in_words(status)]))
 
     def _follow(self, study: str, deadline: float) -> Iterator[pb.Status]:
-        backoff = Backoff()
+        backoff, told = Backoff(), set[str]()
         while True:
             try:
                 with self._connect() as link, link.calling():
-                    for status in link.studies.Watch(_id(study)):
-                        backoff.reset()
+                    earlier = frozenset(told)  # Each stream starts from the first line of progress.
+                    for count, status in enumerate(link.studies.Watch(_id(study))):
+                        if count:  # A busy coordinator ends the stream after one status.
+                            backoff.reset()
+                        status.progress[:] = [line for line in status.progress if line not in earlier]
+                        told.update(status.progress)
                         yield status
                         if status.state in ENDED:
                             return
@@ -202,6 +216,19 @@ def _check_choices(data: object, sites: Sequence[str] | None, update: str | None
         raise InputError("An update needs --data or --site to say which rows are new. Old rows must not count twice.")
     if at_least is not None and not (isinstance(at_least, Integral) and 2 <= int(at_least) <= limits.SITES):
         raise InputError("--at-least must be a whole number, from 2 to the number of sites.")
+
+
+def _persist(call: Callable[[], T], deadline: float, tell: Callable[[str], None], if_in_vain: str) -> T:
+    backoff, told = Backoff(), ""
+    while True:
+        try:
+            return call()
+        except UnavailableError as error:
+            if time.monotonic() >= deadline:
+                raise UnavailableError(f"{error.message} {if_in_vain}", error.detail) from None
+            if error.message != told:
+                tell(f"{(told := error.message)} Trying again.")
+        _pause(backoff, deadline)
 
 
 def _pause(backoff: Backoff, deadline: float) -> None:

@@ -7,11 +7,12 @@ from typing import TypeVar
 
 import grpc
 from cryptography import x509
+from google.protobuf.message import Message
 
 from fedinla.errors import RefusalError
 from fedinla.wire.addresses import Address
 from fedinla.wire.certificates import Key
-from fedinla.wire.channels import open_channel
+from fedinla.wire.channels import open_channel, route
 from fedinla.wire.failures import UnavailableError, from_rpc_error
 from fedinla.wire.limits import RESULT_BYTES, check_limit
 from fedinla.wire.v1 import federation_pb2 as pb
@@ -50,7 +51,7 @@ class Link:
         try:
             yield
         except grpc.RpcError as error:
-            raise from_rpc_error(error, str(self.address)) from None
+            raise from_rpc_error(error, route(self.address)) from None
         except ValueError:
             if self._closed:
                 raise UnavailableError("The connection to the coordinator was closed.") from None
@@ -62,20 +63,28 @@ class Link:
 
     def release(self) -> pb.Release:
         """The coordinator's."""
-        return self._if_implemented(self.studies.GetRelease) or pb.Release()
+        return self._if_implemented(self.studies.GetRelease, pb.Empty()) or pb.Release()
 
     def sites(self) -> pb.Sites:
-        if (sites := self._if_implemented(self.studies.ListSites)) is None:
+        if (sites := self._if_implemented(self.studies.ListSites, pb.Empty())) is None:
             raise RefusalError(
                 "The coordinator runs an older release, which cannot list the sites. Ask its operator to upgrade it, "
                 "or for the output of `fedinla-coordinator members`. You can submit studies all the same."
             )
         return sites
 
-    def _if_implemented(self, call: Callable[..., T]) -> T | None:
+    def change_key(self, request: pb.SigningRequest) -> pb.Certificate:
+        if (certificate := self._if_implemented(self.membership.ChangeKey, request)) is None:
+            raise RefusalError(
+                "The coordinator runs an older release, which cannot change a member's key. Ask its operator to "
+                "upgrade it, or to revoke you and invite you again. Your key is unchanged."
+            )
+        return certificate
+
+    def _if_implemented(self, call: Callable[..., T], request: Message) -> T | None:
         with self.calling():
             try:
-                return call(pb.Empty(), timeout=CALL_SECONDS)
+                return call(request, timeout=CALL_SECONDS)
             except grpc.RpcError as error:
                 if error.code() != grpc.StatusCode.UNIMPLEMENTED:
                     raise

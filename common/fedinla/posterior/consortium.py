@@ -44,6 +44,7 @@ class Consortium:
         update: str | None = None,
         at_least: int | None = None,
         secure_aggregation: bool = True,
+        timeout: float | None = None,
         **keys: Any,
     ) -> str:
         """Proposes a study, given as to `fit`, and returns its id at once.
@@ -53,6 +54,7 @@ class Consortium:
         method:   exact, consensus or recursive.
         update:   the id of a finished recursive study, to which these rows are added.
         at_least: go on with the sites that accept, if so many do. By default all must.
+        timeout:  how many seconds to try for while the coordinator is away. By default 300.
         """
         submitted = self._analyst.submit_study(
             study_of(study, keys),
@@ -63,6 +65,7 @@ class Consortium:
             update=update,
             at_least=at_least,
             unmasked=secure_aggregation is False,
+            timeout=timeout,
         )
         return submitted.id
 

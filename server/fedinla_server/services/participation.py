@@ -1,5 +1,6 @@
 """What sites call."""
 
+import threading
 from collections.abc import Iterator
 
 import grpc
@@ -23,26 +24,37 @@ class ParticipationService(ParticipationServicer):
     def __init__(self, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
         self._store = scheduler.store
+        self._lock = threading.Lock()
+        self._streams: dict[tuple[str, str], grpc.ServicerContext] = {}
+
+    def cut_streams_of_ended(self) -> None:
+        """A stream that awaits an answer would keep its thread for as long as its site is silent."""
+        with self._lock:
+            going = self._scheduler.runs()
+            for key in [(study, site) for study, site in self._streams if study not in going]:
+                self._streams.pop(key).cancel()
 
     def Attend(self, request: pb.Offer, context: grpc.ServicerContext) -> Iterator[pb.Agenda]:
-        site = caller(context).name
+        who, around = caller(context), self._scheduler.around
         limits.check_limit(len(request.data), limits.DATA_SETS, "data sets on offer")
         data = [limits.check_name(name, "data set") for name in request.data]
-        self._scheduler.around.home.members.offer(site, data, check_release(request.release))
-        log("site connected", member=site)
+        around.presence.check_alone(who.name, request.daemon)
+        around.home.members.offer(who.name, data, check_release(request.release))
+        log("site connected", member=who.name)
         # Before the site sees its agenda, or it would fail first, and on a key that it does not know.
         for run in self._scheduler.runs().values():
-            if site in run.exchange.sites:
-                run.stop_if_outdated(site, request.release)
+            if who.name in run.exchange.sites:
+                run.stop_if_outdated(who.name, request.release)
         try:
-            with self._scheduler.around.presence.attending(site) as bell:
+            with around.presence.attending(who.name, request.daemon) as bell:
                 context.add_callback(bell.set)
                 while context.is_active():
-                    yield self._store.agenda(site)
+                    around.home.members.check(who)  # No study may start under a key that has just been replaced.
+                    yield self._store.agenda(who.name)
                     bell.wait()
                     bell.clear()
         finally:
-            log("site disconnected", member=site)
+            log("site disconnected", member=who.name)
 
     def Report(self, request: pb.Position, context: grpc.ServicerContext) -> pb.Empty:
         site = caller(context)
@@ -68,9 +80,15 @@ class ParticipationService(ParticipationServicer):
         self._store.check_access(claim.id, site)
         if not (run := self._scheduler.runs().get(claim.id)) or site.name not in run.exchange.sites:
             return
+        if claim.id in self._scheduler.around.queue.waiting():
+            return  # It was running before a restart. The site tries again at its next agenda.
         try:
             self._check(claim, site.name)
-            seat = run.exchange.sit(site.name, claim.mask_offer)
+            with self._lock:
+                if earlier := self._streams.get((claim.id, site.name)):
+                    earlier.cancel()
+                self._streams[claim.id, site.name] = context
+                seat = run.exchange.sit(site.name, claim.mask_offer)
             context.add_callback(seat.close)
             if context.is_active():
                 yield from converse(run.exchange, seat, request_iterator)
@@ -87,4 +105,8 @@ class ParticipationService(ParticipationServicer):
         if len(claim.mask_offer) > limits.MASK_OFFER_BYTES or len(claim.data_tag) > 64:
             raise MalformedError("A masking key or a data tag is over the size limit.")
         if self._store.first_data_tag(claim.id, site, claim.data_tag) != claim.data_tag:
-            raise InputError("Its data changed during the study. Submit the study again.")
+            # A site holds its rows to the tag in its own home, and reports a change of them itself.
+            raise InputError(
+                "It answers from another copy of its home than the one that began the study: two daemons run on "
+                "copies of one home, or a backup was restored. Its steward must keep one. Then submit the study again."
+            )

@@ -1,18 +1,35 @@
 """Studies, where each site stands on them, and their results."""
 
+import io
 import time
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+
+from google.protobuf.message import DecodeError
 
 from fedinla.errors import InputError
 from fedinla.wire.certificates import Identity, Role
 from fedinla.wire.codec import chunks
+from fedinla.wire.states import ENDED
 from fedinla.wire.v1 import federation_pb2 as pb
-from fedinla_server.store.database import Database
+from fedinla_server.store.database import CorruptStoreError, Database
 
 # The stance of a site that a study has gone on without, until the site has closed it.
 _LEFT_OUT = pb.Position.STANCE_FAILED
 _WITHOUT = pb.Failure(message="The study goes on without this site.")
+_PURGED = pb.Failure(message="The operator has purged the study from the coordinator.")
+
+
+@dataclass(frozen=True)
+class Record:
+    """What the operator is told of a study beyond its status. `awaited` have yet to accept it, or to close it."""
+
+    status: pb.Status
+    analyst: str
+    purged: bool
+    result_bytes: int
+    awaited: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -34,8 +51,23 @@ class Studies:
         return bool(self.database.query("SELECT 1 FROM studies WHERE id = ?", study))
 
     def proposal(self, study: str) -> pb.Proposal:
-        ((encoded,),) = self.database.query("SELECT proposal FROM proposals WHERE study = ?", study)
-        return pb.Proposal.FromString(encoded)
+        if not (rows := self.database.query("SELECT proposal FROM proposals WHERE study = ?", study)):
+            raise InputError(f"Study {study} is gone. {_PURGED.message}")
+        return pb.Proposal.FromString(rows[0][0])
+
+    def records(self) -> dict[str, Record]:
+        """Oldest first."""
+        rows = self.database.query(
+            "SELECT id, analyst, purged, (SELECT total(length(results.data)) FROM results WHERE study = id)"
+            " FROM studies ORDER BY rowid"
+        )
+        records = {}
+        for study, analyst, purged, size in rows:
+            status = self.status(study)
+            due = pb.Position.STANCE_CLOSED if status.state in ENDED else pb.Position.STANCE_ACCEPTED
+            awaited = tuple(sorted(site for site, stance in self.stances(study).items() if stance != due))
+            records[study] = Record(status, analyst, bool(purged), int(size), awaited)
+        return records
 
     def status(self, study: str) -> pb.Status:
         """What is stored. The rounds and the waits of an open study are added by its `Run`."""
@@ -70,10 +102,11 @@ class Studies:
             raise InputError(f"'{member.name}' has no study {study[:40]!r}. `fedinla status` lists its studies.")
 
     def agenda(self, site: str) -> pb.Agenda:
+        """A purged study counts as cancelled, so that a site closes it without asking for a result."""
         rows = self.database.query(
-            "SELECT id, state, failure, stance FROM participants JOIN studies ON id = study"
-            " WHERE site = ? AND stance != ? ORDER BY studies.rowid",
-            *(site, pb.Position.STANCE_CLOSED),
+            "SELECT id, CASE WHEN purged THEN ? ELSE state END, failure, stance"
+            " FROM participants JOIN studies ON id = study WHERE site = ? AND stance != ? ORDER BY studies.rowid",
+            *(pb.STATE_CANCELLED, site, pb.Position.STANCE_CLOSED),
         )
         return pb.Agenda(
             studies=[
@@ -154,9 +187,45 @@ class Studies:
             sql.executemany("INSERT INTO results VALUES (?, ?, ?)", parts)
         self.database.erase_deleted()
 
+    def purge(self, studies: Collection[str]) -> None:
+        """Erases what ended studies asked and found. Who took part stays, so that no id is ever used again."""
+        with self.database.transaction() as sql:
+            for going in self.open_ids():
+                if {going, self.proposal(going).updates}.intersection(studies):  # It may be a moment old.
+                    raise InputError(f"The open study {going} needs one of these, so nothing was purged.")
+            for study in studies:
+                sql.execute("DELETE FROM results WHERE study = ?", (study,))
+                sql.execute("DELETE FROM proposals WHERE study = ?", (study,))
+                sql.execute("UPDATE participants SET data_tag = NULL WHERE study = ?", (study,))
+                sql.execute(
+                    "UPDATE studies SET purged = 1, failure = ? WHERE id = ?", (_PURGED.SerializeToString(), study)
+                )
+        self.database.erase_deleted()
+
     def result(self, study: str) -> Iterator[bytes]:
         parts = self.database.query("SELECT part FROM results WHERE study = ? ORDER BY part", study)
-        if not parts:
-            raise InputError(f"Study {study} has no result. `fedinla status {study}` says why.")
-        for (part,) in parts:
-            yield self.database.query("SELECT data FROM results WHERE study = ? AND part = ?", study, part)[0][0]
+        for (part,) in parts or [(0,)]:  # A purge may come between two parts.
+            if not (rows := self.database.query("SELECT data FROM results WHERE study = ? AND part = ?", study, part)):
+                purged = self.status(study).failure == _PURGED
+                why = _PURGED.message if purged else f"`fedinla status {study}` says why."
+                raise InputError(f"Study {study} has no result. {why}")
+            yield rows[0][0]
+
+    def verify(self) -> None:
+        """SQLite has no checksum of what a page holds, but a result is a ZIP archive, which has."""
+        for (study,) in self.database.query("SELECT study FROM proposals"):
+            try:
+                self.proposal(study)
+            except DecodeError:
+                raise CorruptStoreError.found(f"the proposal of study {study} is unreadable") from None
+        for (study,) in self.database.query("SELECT DISTINCT study FROM results"):
+            if not _is_intact(b"".join(self.result(study))):
+                raise CorruptStoreError.found(f"the result of study {study} fails its checksum")
+
+
+def _is_intact(result: bytes) -> bool:
+    try:
+        with zipfile.ZipFile(io.BytesIO(result)) as archive:
+            return archive.testzip() is None
+    except Exception:  # Damage to the headers raises errors of many kinds.
+        return False

@@ -112,19 +112,45 @@ class SigningRequest(_message.Message):
 Global___SigningRequest: _TypeAlias = SigningRequest  # noqa: Y015
 
 @_typing.final
+class Renewal(_message.Message):
+    """An older member sends it empty."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TAKES_AUTHORITY_FIELD_NUMBER: _builtins.int
+    takes_authority: _builtins.bool
+    """The member keeps the Certificate.authority of the reply."""
+    def __init__(
+        self,
+        *,
+        takes_authority: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["takes_authority", b"takes_authority"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Renewal: _TypeAlias = Renewal  # noqa: Y015
+
+@_typing.final
 class Certificate(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     DER_FIELD_NUMBER: _builtins.int
+    AUTHORITY_FIELD_NUMBER: _builtins.int
     der: _builtins.bytes
+    authority: _builtins.bytes
+    """From Renew: the authority's certificate in DER. Its key never changes, but the operator may extend its life."""
     def __init__(
         self,
         *,
         der: _builtins.bytes = ...,
+        authority: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["der", b"der"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["authority", b"authority", "der", b"der"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -329,7 +355,7 @@ class Status(_message.Message):
     rounds: _builtins.int
     """Rounds finished so far."""
     trouble: _builtins.str
-    """Why the coordinator itself has paused, such as a full disk."""
+    """Why the coordinator itself has paused, such as a full disk or the study's place in the queue."""
     @_builtins.property
     def sites(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -461,6 +487,9 @@ class Offer(_message.Message):
 
     DATA_FIELD_NUMBER: _builtins.int
     RELEASE_FIELD_NUMBER: _builtins.int
+    DAEMON_FIELD_NUMBER: _builtins.int
+    daemon: _builtins.bytes
+    """Random bytes, drawn when the daemon starts. While one daemon of a site attends, another is refused."""
     @_builtins.property
     def data(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Names of the data sets that the site serves."""
@@ -472,10 +501,11 @@ class Offer(_message.Message):
         *,
         data: _abc.Iterable[_builtins.str] | None = ...,
         release: Global___Release | None = ...,
+        daemon: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["release", b"release"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "release", b"release"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["daemon", b"daemon", "data", b"data", "release", b"release"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

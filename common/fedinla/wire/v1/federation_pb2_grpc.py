@@ -42,7 +42,12 @@ class MembershipStub:
                 _registered_method=True)
         self.Renew = channel.unary_unary(
                 '/fedinla.v1.Membership/Renew',
-                request_serializer=fedinla_dot_wire_dot_v1_dot_federation__pb2.Empty.SerializeToString,
+                request_serializer=fedinla_dot_wire_dot_v1_dot_federation__pb2.Renewal.SerializeToString,
+                response_deserializer=fedinla_dot_wire_dot_v1_dot_federation__pb2.Certificate.FromString,
+                _registered_method=True)
+        self.ChangeKey = channel.unary_unary(
+                '/fedinla.v1.Membership/ChangeKey',
+                request_serializer=fedinla_dot_wire_dot_v1_dot_federation__pb2.SigningRequest.SerializeToString,
                 response_deserializer=fedinla_dot_wire_dot_v1_dot_federation__pb2.Certificate.FromString,
                 _registered_method=True)
 
@@ -66,6 +71,14 @@ class MembershipServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ChangeKey(self, request, context):
+        """A certificate for a new key, which replaces the present one at the first call made with it. A site is refused
+        while it has an open study. An older coordinator does not implement this call.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_MembershipServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -76,7 +89,12 @@ def add_MembershipServicer_to_server(servicer, server):
             ),
             'Renew': grpc.unary_unary_rpc_method_handler(
                     servicer.Renew,
-                    request_deserializer=fedinla_dot_wire_dot_v1_dot_federation__pb2.Empty.FromString,
+                    request_deserializer=fedinla_dot_wire_dot_v1_dot_federation__pb2.Renewal.FromString,
+                    response_serializer=fedinla_dot_wire_dot_v1_dot_federation__pb2.Certificate.SerializeToString,
+            ),
+            'ChangeKey': grpc.unary_unary_rpc_method_handler(
+                    servicer.ChangeKey,
+                    request_deserializer=fedinla_dot_wire_dot_v1_dot_federation__pb2.SigningRequest.FromString,
                     response_serializer=fedinla_dot_wire_dot_v1_dot_federation__pb2.Certificate.SerializeToString,
             ),
     }
@@ -133,7 +151,34 @@ class Membership:
             request,
             target,
             '/fedinla.v1.Membership/Renew',
-            fedinla_dot_wire_dot_v1_dot_federation__pb2.Empty.SerializeToString,
+            fedinla_dot_wire_dot_v1_dot_federation__pb2.Renewal.SerializeToString,
+            fedinla_dot_wire_dot_v1_dot_federation__pb2.Certificate.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ChangeKey(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/fedinla.v1.Membership/ChangeKey',
+            fedinla_dot_wire_dot_v1_dot_federation__pb2.SigningRequest.SerializeToString,
             fedinla_dot_wire_dot_v1_dot_federation__pb2.Certificate.FromString,
             options,
             channel_credentials,

@@ -41,8 +41,12 @@ class MembershipStub:
     """Trades an invitation's ticket, presented as the client certificate, for a member's certificate.
     Asking again for the same key succeeds, so that a lost reply can be recovered; another key is refused.
     """
-    Renew: _grpc.UnaryUnaryMultiCallable[_federation_pb2.Empty, _federation_pb2.Certificate]
+    Renew: _grpc.UnaryUnaryMultiCallable[_federation_pb2.Renewal, _federation_pb2.Certificate]
     """A new certificate for the caller's present key. Sites and analysts."""
+    ChangeKey: _grpc.UnaryUnaryMultiCallable[_federation_pb2.SigningRequest, _federation_pb2.Certificate]
+    """A certificate for a new key, which replaces the present one at the first call made with it. A site is refused
+    while it has an open study. An older coordinator does not implement this call.
+    """
 
 @_typing.type_check_only
 class MembershipAsyncStub(MembershipStub):
@@ -53,8 +57,12 @@ class MembershipAsyncStub(MembershipStub):
     """Trades an invitation's ticket, presented as the client certificate, for a member's certificate.
     Asking again for the same key succeeds, so that a lost reply can be recovered; another key is refused.
     """
-    Renew: _aio.UnaryUnaryMultiCallable[_federation_pb2.Empty, _federation_pb2.Certificate]  # type: ignore[assignment]
+    Renew: _aio.UnaryUnaryMultiCallable[_federation_pb2.Renewal, _federation_pb2.Certificate]  # type: ignore[assignment]
     """A new certificate for the caller's present key. Sites and analysts."""
+    ChangeKey: _aio.UnaryUnaryMultiCallable[_federation_pb2.SigningRequest, _federation_pb2.Certificate]  # type: ignore[assignment]
+    """A certificate for a new key, which replaces the present one at the first call made with it. A site is refused
+    while it has an open study. An older coordinator does not implement this call.
+    """
 
 class MembershipServicer(metaclass=_abc_1.ABCMeta):
     """Becoming and staying a member."""
@@ -72,10 +80,20 @@ class MembershipServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
     def Renew(
         self,
-        request: _federation_pb2.Empty,
+        request: _federation_pb2.Renewal,
         context: _ServicerContext,
     ) -> _typing.Union[_federation_pb2.Certificate, _abc.Awaitable[_federation_pb2.Certificate]]:
         """A new certificate for the caller's present key. Sites and analysts."""
+
+    @_abc_1.abstractmethod
+    def ChangeKey(
+        self,
+        request: _federation_pb2.SigningRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_federation_pb2.Certificate, _abc.Awaitable[_federation_pb2.Certificate]]:
+        """A certificate for a new key, which replaces the present one at the first call made with it. A site is refused
+        while it has an open study. An older coordinator does not implement this call.
+        """
 
 def add_MembershipServicer_to_server(servicer: MembershipServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...
 
