@@ -11,12 +11,14 @@ integrated nested Laplace approximations. Journal of the Royal Statistical Socie
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from fedinla.arrays import Floats
 from fedinla.inla.laplace import laplace_value, penalised
 from fedinla.inla.rounds import Orders, Rounds
+from fedinla.inla.workers import PointFactor, Workers, workers_for
 from fedinla.linalg import Factor, NotPositiveDefiniteError
 from fedinla.model.field import Field
 
@@ -36,7 +38,7 @@ class Conditional:
     mode: Floats
     log_density: float = -np.inf
     curvature: Floats | None = None
-    factor: Factor | None = None
+    factor: PointFactor | None = None
     failure: str = ""
     last_step: Floats | None = None  # to the mode, from where `curvature` was found
 
@@ -46,6 +48,7 @@ class Conditionals:
 
     def __init__(self, field: Field, rounds: Rounds) -> None:
         self.field, self.rounds, self.model = field, rounds, field.model
+        self.workers = workers_for(field)
         self.orders: Orders = ()
         self.evaluations = 0
 
@@ -56,7 +59,7 @@ class Conditionals:
         tolerance: float,
         peak: float = -np.inf,
         together: bool = False,
-        preconditioner: Factor | None = None,
+        preconditioner: PointFactor | None = None,
     ) -> list[Conditional]:
         """At θ (K, d), from `starts` (K, n), until the Newton decrement is below `tolerance`.
 
@@ -66,18 +69,18 @@ class Conditionals:
         """
         backtracks = _MAX_BACKTRACKS if peak == -np.inf else _NEGLIGIBLE_ROUNDS
         searches = [
-            _Newton(self.field, point, start, preconditioner, backtracks)
+            _Newton(self.workers, point, start, preconditioner, backtracks)
             for point, start in zip(theta, starts, strict=True)
         ]
         self.evaluations += len(searches)
-        active = searches
+        active, advance = searches, partial(_Newton.advance, tolerance=tolerance, peak=peak)
         for number in range(1, _MAX_ROUNDS + 1):
             answer = self.rounds.expand(
                 np.array([s.theta for s in active]), np.array([s.x for s in active]), self.orders
             )
-            for k, search in enumerate(active):
-                value = -np.inf if answer.failed[k] else answer.value[k]
-                search.advance(value, answer.gradient[k], answer.curvature[k], tolerance, peak)
+            values = np.where(answer.failed, -np.inf, answer.value)
+            self.workers.each(advance, active, values, answer.gradient, answer.curvature)
+            for search in active:
                 search.done |= (
                     number >= _NEGLIGIBLE_ROUNDS and -np.inf < search.result.log_density < peak - NEGLIGIBLE_DROP
                 )
@@ -89,13 +92,14 @@ class Conditionals:
 
 
 class _Newton:
-    def __init__(self, field: Field, theta: Floats, x: Floats, preconditioner: Factor | None, backtracks: int) -> None:
-        self.field, self.theta, self.x, self.preconditioner = field, theta, x, preconditioner
+    def __init__(self, workers: Workers, theta: Floats, x: Floats, near: PointFactor | None, backtracks: int) -> None:
+        self.workers, self.field, self.theta, self.x = workers, workers.field, theta, x
+        self.preconditioner = self._shared = near
         self.done = self.abandoned = False
         self.result = Conditional(theta, x, failure="the search for the latent field's mode did not converge")
         self._base, self._step, self._floor, self._backtracks = x, np.zeros(len(x)), -np.inf, backtracks
         with np.errstate(all="ignore"):
-            self._prior, self._mean = field.precision(theta), field.model.prior_mean(theta)
+            self._prior, self._mean = self.field.precision(theta), self.field.model.prior_mean(theta)
 
     def failed(self, cause: str = "") -> Conditional:
         return Conditional(self.theta, self.x, failure=cause or self.result.failure or "the search did not converge")
@@ -107,28 +111,24 @@ class _Newton:
             self._backtrack()
             return
         self.done = False
-        precision = field.posterior_precision(self._prior, curvature)
-        step = (
-            None
-            if self.preconditioner is None or quadratic
-            else self._conjugate_gradient_step(self.preconditioner, precision, gradient, tolerance)
-        )
+        step, near, curvature = None, self.preconditioner, curvature.copy()
+        if near and not quadratic:
+            arguments = self.theta, curvature, gradient, tolerance
+            step = near.apply(_conjugate_gradient_step, *arguments, shared=near is self._shared)
         try:
             if step is None:
-                factor = field.solver.factor(precision)
+                factor = self.workers.factor(self.theta, curvature)
                 step = factor.solve(gradient)
                 self.preconditioner = self.preconditioner and factor
                 decrement = float(gradient @ step)
                 log_density = laplace_value(field, self.theta, objective, decrement, factor)
-                self.result = Conditional(
-                    self.theta, self.x + step, log_density, curvature.copy(), factor, last_step=step
-                )
+                self.result = Conditional(self.theta, self.x + step, log_density, curvature, factor, last_step=step)
                 slack = float(np.exp(np.clip(peak - log_density - 1, 0, 20)))
                 self.done = (
                     decrement < _EXACT_UP_TO if quadratic else decrement < min(tolerance * slack, max(tolerance, 0.5))
                 )
         except NotPositiveDefiniteError as error:
-            step = self._damped_step(precision, gradient, error.node)
+            step = self._damped_step(curvature, gradient, error.node)
         # Quadrature's gradient is not exactly its value's, so a tiny step may seem to go slightly downhill.
         self._base, self._step, self._floor = self.x, step, objective - 0.05 - 1e-12 * abs(objective)
         self.x = self.x + step
@@ -144,41 +144,43 @@ class _Newton:
         self.done = self.abandoned = True
         self.result = self.failed(cause)
 
-    def _conjugate_gradient_step(
-        self, preconditioner: Factor, precision: Floats, gradient: Floats, tolerance: float
-    ) -> Floats | None:
-        """Conjugate gradients. None if a factorisation is due: at the mode, or if the preconditioner is poor."""
-        residual, step = gradient, np.zeros(len(gradient))
-        direction = preconditioner.solve(residual)
-        size = first = residual @ direction
-        if first < tolerance:
-            return None
-        matrix = self.field.pattern.matrix(precision)
-        for _ in range(_MAX_CG_STEPS):
-            product = matrix @ direction
-            if not direction @ product > 0:
-                return None
-            length = size / (direction @ product)
-            step, residual = step + length * direction, residual - length * product
-            preconditioned = preconditioner.solve(residual)
-            size, previous = residual @ preconditioned, size
-            if size < max(tolerance / 10, 1e-5 * first):
-                return step
-            direction = preconditioned + size / previous * direction
-        return None
-
-    def _damped_step(self, precision: Floats, gradient: Floats, node: int) -> Floats:
+    def _damped_step(self, curvature: Floats, gradient: Floats, node: int) -> Floats:
         """Away from the mode, a likelihood that is not log-concave can make the precision indefinite."""
         cause = f"the posterior precision is not positive definite at {self.field.model.owner_of(node)}"
         self.result = self.failed(cause)
         self._backtracks -= 1
-        diagonal = self.field.pattern.diagonal
+        diagonal = self.field.model.layout.diagonal
+        sizes = np.abs(self._prior[self.field.pattern.diagonal] + curvature[diagonal])
         for damping in (0.1, 2.0, 50.0) if self._backtracks >= 0 and not self.field.model.quadratic else ():
-            damped = precision.copy()
-            damped[diagonal] += damping * np.abs(precision[diagonal])
+            damped = curvature.copy()
+            damped[diagonal] += damping * sizes
             try:
-                return self.field.solver.factor(damped).solve(gradient)
+                return self.workers.factor(self.theta, damped).solve(gradient)
             except NotPositiveDefiniteError:
                 continue
         self._give_up(cause)
         return np.zeros(len(gradient))
+
+
+def _conjugate_gradient_step(
+    field: Field, preconditioner: Factor, theta: Floats, curvature: Floats, gradient: Floats, tolerance: float
+) -> Floats | None:
+    """Conjugate gradients. None if a factorisation is due: at the mode, or if the preconditioner is poor."""
+    residual, step = gradient, np.zeros(len(gradient))
+    direction = preconditioner.solve(residual)
+    size = first = residual @ direction
+    if first < tolerance:
+        return None
+    matrix = field.pattern.matrix(field.posterior_precision(field.precision(theta), curvature))
+    for _ in range(_MAX_CG_STEPS):
+        product = matrix @ direction
+        if not direction @ product > 0:
+            return None
+        length = size / (direction @ product)
+        step, residual = step + length * direction, residual - length * product
+        preconditioned = preconditioner.solve(residual)
+        size, previous = residual @ preconditioned, size
+        if size < max(tolerance / 10, 1e-5 * first):
+            return step
+        direction = preconditioned + size / previous * direction
+    return None

@@ -13,6 +13,7 @@ the American Statistical Association 81, 82-86.
 import numpy as np
 
 from fedinla.arrays import Floats
+from fedinla.inla.workers import PointFactor
 from fedinla.linalg import Factor
 from fedinla.model.field import Field
 
@@ -24,7 +25,9 @@ def penalised(field: Field, prior: Floats, away: Floats, value: float, gradient:
         return float(value - 0.5 * penalty_gradient @ away), gradient - penalty_gradient
 
 
-def laplace_value(field: Field, theta: Floats, objective: float, decrement: float, factor: Factor) -> float:
+def laplace_value(
+    field: Field, theta: Floats, objective: float, decrement: float, factor: Factor | PointFactor
+) -> float:
     """From f, gᵀP⁻¹g and the factor of P."""
     log_priors = field.log_normaliser(theta) + float(field.model.parameters.log_priors(theta).sum())
     return objective + 0.5 * (decrement - factor.log_det) + log_priors

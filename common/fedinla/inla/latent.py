@@ -19,7 +19,8 @@ from fedinla.inla.conditional import Conditional, Conditionals
 from fedinla.inla.pairs import Refitted, tabulated_sums
 from fedinla.inla.propagation import Propagation
 from fedinla.inla.rounds import Corrections
-from fedinla.linalg import Factor, NotPositiveDefiniteError
+from fedinla.inla.workers import PointFactor
+from fedinla.linalg import NotPositiveDefiniteError
 from fedinla.model import Model
 from fedinla.model.reported import fixed_block, fixed_variances, reported_nodes, reported_variances
 
@@ -101,6 +102,7 @@ class Corrector:
 
     def __init__(self, conditionals: Conditionals, design_rows: int, propagation: Propagation | None = None) -> None:
         self._conditionals, self._field, self._model = conditionals, conditionals.field, conditionals.model
+        self._workers = conditionals.workers
         self._refined = self._model.study.inference.approximation == "refined"
         self._design_rows, self._propagation = design_rows, propagation
         self._non_gaussian = 0.0  # stays so where propagation has corrected the density of θ too
@@ -123,7 +125,7 @@ class Corrector:
         factors = [point.factor for point in points if point.factor is not None]
         curvatures = [point.curvature for point in points if point.curvature is not None]
         theta, modes = np.array([point.theta for point in points]), np.array([point.mode for point in points])
-        covariance = np.array([factor.selected_inverse()[self._field.on_layout] for factor in factors])
+        covariance = np.array(self._workers.each(PointFactor.covariance, factors))
         means, non_gaussian = modes, np.zeros(len(points))
         skews = np.zeros((int(from_centre), len(reported_nodes(model)) + len(model.fixed.recentred)))
         if not model.quadratic:
@@ -169,31 +171,29 @@ class Corrector:
         self, points: Sequence[Conditional], refitted: Sequence[Refitted], from_centre: bool
     ) -> list[CorrectedGaussian | None]:
         """None where the pair term leaves no valid covariance."""
-        field, found = self._field, list[CorrectedGaussian | None]()
         is_large = bool(refitted) and not len(refitted[0].skews)
         skews = self._skews_of_large(points, refitted) if is_large and from_centre else np.zeros((0, 0))
-        for k, (point, each) in enumerate(zip(points, refitted, strict=True)):
+
+        def corrected(k: int, point: Conditional, each: Refitted) -> CorrectedGaussian | None:
             assert point.factor is not None
             try:
-                covariance = field.factor(point.theta, each.corrected).selected_inverse()[field.on_layout]
+                covariance = self._workers.factor(point.theta, each.corrected).covariance()
             except NotPositiveDefiniteError:
-                found.append(None)
-                continue
+                return None
             error = max(each.error, each.summed_error)
-            refit = Refit(point.factor.selected_inverse()[field.on_layout], not is_large, error)
+            refit = Refit(point.factor.covariance(), not is_large, error)
             own = skews[k] if k < len(skews) else each.skews
-            found.append(
-                CorrectedGaussian(
-                    point.theta, point.mode, each.mean, covariance, each.corrected, own, self._non_gaussian, refit
-                )
+            return CorrectedGaussian(
+                point.theta, point.mode, each.mean, covariance, each.corrected, own, self._non_gaussian, refit
             )
-        return found
+
+        return self._workers.each(corrected, range(len(points)), points, refitted)
 
     def _skews_of_large(self, points: Sequence[Conditional], refitted: Sequence[Refitted]) -> Floats:
         """One more round, since a large field's third derivatives come only along given directions."""
 
-        def factor_at(k: int) -> Factor:
-            return self._field.factor(points[k].theta, refitted[k].curvature)
+        def factor_at(k: int) -> PointFactor:
+            return self._workers.factor(points[k].theta, refitted[k].curvature)
 
         covariance = np.array([each.covariance for each in refitted])
         sds = self._sds(covariance)
@@ -216,24 +216,26 @@ class Corrector:
         return skews
 
     def _variational_means(
-        self, theta: Floats, modes: Floats, factors: list[Factor], covariance: Floats, answer: Corrections
+        self, theta: Floats, modes: Floats, factors: list[PointFactor], covariance: Floats, answer: Corrections
     ) -> Floats:
         """Solves gradient_shift(mean) = Q (mean − mode). One step does, unless some predictor is very uncertain."""
         field, means, active = self._field, modes.copy(), np.arange(len(theta))
+
+        def advance(k: int, residual: Floats, curvature: Floats, is_uncertain: bool) -> bool:
+            """Whether the point needs a further step."""
+            factor = factors[k]
+            if is_uncertain:
+                residual = residual - field.pattern.multiply(field.precision(theta[k]), means[k] - modes[k])
+                with suppress(NotPositiveDefiniteError):
+                    factor = self._workers.factor(theta[k], curvature)
+            step = factor.solve(residual)
+            means[k] += step
+            return bool(is_uncertain and residual @ step > _CONVERGED)
+
         for remaining in reversed(range(_MAX_ROUNDS)):
-            unconverged = []
-            for row, k in enumerate(active):
-                residual, factor = answer.gradient_shift[row], factors[k]
-                if answer.non_gaussian[row] > _NON_GAUSSIAN:
-                    residual = residual - field.pattern.multiply(field.precision(theta[k]), means[k] - modes[k])
-                    with suppress(NotPositiveDefiniteError):
-                        factor = field.factor(theta[k], answer.curvature[row])
-                step = factor.solve(residual)
-                means[k] += step
-                if answer.non_gaussian[row] > _NON_GAUSSIAN and residual @ step > _CONVERGED:
-                    unconverged.append(k)
-            active = np.array(unconverged, dtype=int)
-            if not remaining or not unconverged:
+            is_uncertain = answer.non_gaussian > _NON_GAUSSIAN
+            active = active[self._workers.each(advance, active, answer.gradient_shift, answer.curvature, is_uncertain)]
+            if not remaining or not len(active):
                 break
             none = np.zeros((0, self._model.size, 0))
             arguments = theta[active], modes[active], self._conditionals.orders, covariance[active], means[active]
@@ -242,7 +244,7 @@ class Corrector:
             return means
         return modes + np.array([self._low_rank(f, shift) for f, shift in zip(factors, means - modes, strict=True)])
 
-    def _low_rank(self, factor: Factor, shift: Floats) -> Floats:
+    def _low_rank(self, factor: PointFactor, shift: Floats) -> Floats:
         """The shift of a few nodes, carried to the others by their conditional mean."""
         spaced = [
             effect.visible[np.unique(np.linspace(0, len(effect.visible) - 1, _LOW_RANK_NODES).astype(int))]
@@ -254,7 +256,7 @@ class Corrector:
         columns = factor.solve(picks)
         return columns @ np.linalg.lstsq(columns[nodes], shift[nodes], rcond=1e-10)[0]
 
-    def _directions(self, factor_at: Callable[[int], Factor], sds: Floats, wanted: bool) -> tuple[Ints, Floats]:
+    def _directions(self, factor_at: Callable[[int], PointFactor], sds: Floats, wanted: bool) -> tuple[Ints, Floats]:
         """Which reported nodes get a whole column of Σ, and those columns for one sd of the node: (count, n, m)."""
         model = self._model
         most = min(_MAX_SENT / model.size, _MAX_PRODUCTS / self._design_rows)
@@ -268,4 +270,6 @@ class Corrector:
         count = len(sds) if len(sds) * len(columns) <= most / 4 else 1
         picks = tabulated_sums(model, columns)
         columns = np.append(columns, starts[-1] + np.arange(len(model.fixed.recentred)))
-        return columns, np.array([factor_at(k).solve(picks) / sds[k, columns] for k in range(count)])
+        return columns, np.array(
+            self._workers.each(lambda k: factor_at(k).solve(picks) / sds[k, columns], range(count))
+        )

@@ -15,6 +15,7 @@ Walker, H. F. and Ni, P. (2011). Anderson acceleration for fixed-point iteration
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -25,9 +26,9 @@ from fedinla.inla.expectations import AXIS_NODES, Expectation, along_axes, by_ro
 from fedinla.inla.groups import GRID, has_independent_groups, integrate_groups
 from fedinla.inla.laplace import laplace_value, penalised
 from fedinla.inla.pairs import Refitted, with_all_pairs, with_own_pairs
-from fedinla.linalg import Factor, NotPositiveDefiniteError
+from fedinla.inla.workers import PointFactor, Workers
+from fedinla.linalg import NotPositiveDefiniteError
 from fedinla.linalg.triples import triples_of
-from fedinla.model.field import Field
 from fedinla.questions import MAX_NUMBERS
 from fedinla.questions.exact import MAX_ENTRIES_FOR_THIRDS
 
@@ -77,8 +78,7 @@ class Propagation:
         for _ in range(_MAX_ROUNDS):
             if not active:
                 break
-            for search, expectation in zip(active, self._expectations(active), strict=True):
-                search.advance(expectation)
+            self._conditionals.workers.each(_Search.advance, active, self._expectations(active))
             self._peak = max([self._peak, *(each.log_density for each in active if each.residual < _TOLERANCE)])
             active = [each for each in active if not self._is_done(each) and each.failures < _MAX_FAILURES]
         done = list(filter(self._is_done, searches))
@@ -104,18 +104,22 @@ class Propagation:
 
     def _started(self, points: Sequence[Conditional]) -> list["_Search"]:
         """From Laplace's Gaussian, moved as a local linear fit to the known points says."""
-        searches = [_Search(self._conditionals.field, point) for point in points]
+        workers = self._conditionals.workers
+        searches = workers.each(partial(_Search, workers), points)
         if not (self._known and searches):
             return searches
         theta, moves = (np.array([each[part] for each in self._known.values()]) for part in (0, 1))
         ridge = 1e-3 * np.diag(np.append(0, np.ones(theta.shape[1])))
-        for search in searches:
+
+        def move(search: _Search) -> None:
             design = np.column_stack([np.ones(len(theta)), theta - search.point.theta])
             squares = np.square(design[:, 1:]).sum(axis=1)
             if squares.min() < _NEAR**2:
                 weights = 1 / (squares + 1e-4) ** 2
                 weighted = design.T * weights / weights.sum()
                 search.move_to(search.laplace + np.linalg.solve(weighted @ design + ridge, weighted)[0] @ moves)
+
+        workers.each(move, searches)
         return searches
 
     def _expectations(self, searches: Sequence["_Search"]) -> list[Expectation | None]:
@@ -135,12 +139,13 @@ class Propagation:
 class _Search:
     """At one point. A `state` is a mean and then a curvature."""
 
-    def __init__(self, field: Field, point: Conditional) -> None:
+    def __init__(self, workers: Workers, point: Conditional) -> None:
         assert point.factor is not None
         assert point.curvature is not None
-        self.field, self.point, self.log_density, self.residual = field, point, np.nan, np.inf
+        self.workers, self.field, self.point = workers, workers.field, point
+        self.log_density, self.residual = np.nan, np.inf
         self.state = self.laplace = self.accepted = np.append(point.mode, point.curvature)
-        self.covariance = point.factor.selected_inverse()[field.on_layout]
+        self.covariance = point.factor.covariance()
         self.failures = 0
         self.last: Expectation | None = None
         self.steps: list[tuple[Floats, Floats]] = []  # where each led, and its size in each node
@@ -163,7 +168,7 @@ class _Search:
     def move_to(self, state: Floats) -> bool:
         """Stays where it is if the precision there is not positive definite."""
         try:
-            self.state, self.covariance = state, self._factor(state).selected_inverse()[self.field.on_layout]
+            self.state, self.covariance = state, self._factor(state).covariance()
         except NotPositiveDefiniteError:
             return False
         return True
@@ -171,7 +176,7 @@ class _Search:
     def advance(self, at: Expectation | None) -> None:
         field, theta, diagonal = self.field, self.point.theta, self.field.model.layout.diagonal
         try:
-            factor = field.factor(theta, at.curvature) if at else None
+            factor = self.workers.factor(theta, at.curvature) if at else None
         except NotPositiveDefiniteError:
             factor = None
         if at is None or factor is None:
@@ -180,7 +185,7 @@ class _Search:
             return
         away = self.mean - field.model.prior_mean(theta)
         objective, gradient = penalised(field, field.precision(theta), away, at.value, at.gradient)
-        step, covariance = factor.solve(gradient), factor.selected_inverse()[field.on_layout]
+        step, covariance = factor.solve(gradient), factor.covariance()
         self.log_density = laplace_value(field, theta, objective, float(gradient @ step), factor)
         before, after = (np.maximum(each[diagonal], 1e-200) for each in (self.covariance, covariance))
         size = np.append(step / np.sqrt(before), np.log(after / before))
@@ -192,5 +197,5 @@ class _Search:
         if len(states) == 1 or not self.move_to(shares @ states / shares.sum()):
             self.state, self.covariance = states[-1], covariance
 
-    def _factor(self, state: Floats) -> Factor:
-        return self.field.factor(self.point.theta, state[self.field.model.size :])
+    def _factor(self, state: Floats) -> PointFactor:
+        return self.workers.factor(self.point.theta, state[self.field.model.size :])

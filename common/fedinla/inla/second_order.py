@@ -21,6 +21,7 @@ from fedinla.inla.budget import Budget
 from fedinla.inla.conditional import Conditional, Conditionals
 from fedinla.inla.propagation import Propagation
 from fedinla.inla.search.maximise import TaylorExpansion, matrix_power
+from fedinla.inla.workers import PointFactor
 
 _WORTHWHILE = 0.03  # in sds of θ
 _FAR = 0.3  # in sds of θ: Laplace's mode then understates the need for quadrature
@@ -112,7 +113,7 @@ def _corrections(conditionals: Conditionals, points: Sequence[Conditional], othe
     if not factors:
         return found
     theta, modes = np.array([points[k].theta for k in factors]), np.array([points[k].mode for k in factors])
-    covariance = np.array([factor.selected_inverse()[conditionals.field.on_layout] for factor in factors.values()])
+    covariance = np.array(conditionals.workers.each(PointFactor.covariance, factors.values()))
     answer = conditionals.rounds.second_order(theta, modes, covariance)
     for row, (k, factor) in enumerate(factors.items()):
         if not answer.failed[row]:

@@ -5,7 +5,7 @@ from fedinla.linalg.factor import Factor
 from fedinla.linalg.memory import reuse_freed_memory
 from fedinla.linalg.pattern import Pattern
 from fedinla.linalg.solver import Solver, default_backend
-from fedinla.linalg.threads import blas_threads
+from fedinla.linalg.threads import blas_threads, cores, in_threads
 
 __all__ = [
     "Factor",
@@ -13,6 +13,8 @@ __all__ = [
     "Pattern",
     "Solver",
     "blas_threads",
+    "cores",
     "default_backend",
+    "in_threads",
     "reuse_freed_memory",
 ]

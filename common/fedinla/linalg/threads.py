@@ -4,10 +4,13 @@ NumPy, SciPy and CHOLMOD each bring a BLAS with a pool of its own, and CHOLMOD a
 for a while before it sleeps, and takes the cores from the pool that has work.
 """
 
+import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar, copy_context
 from functools import lru_cache
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -15,6 +18,32 @@ from threadpoolctl import ThreadpoolController
 _THREADS_PAY_FROM = 5e9
 # Below this, handing one block's work to a pool costs more than it saves; on a busy machine, far more.
 BLOCK_THREADS_PAY_FROM = 1e8
+
+T = TypeVar("T")
+_IS_SHARING = ContextVar("is_sharing", default=False)
+
+
+def cores() -> int:
+    """That this work may use: those of the process, or as many as its BLAS is told to. One within `in_threads`."""
+    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    told = os.environ.get("OPENBLAS_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS", "")
+    return 1 if _IS_SHARING.get() else min(own, int(told) or own) if told.isdecimal() else own
+
+
+def in_threads(function: Callable[..., T], *columns: Iterable[Any], threads: int) -> list[T]:
+    """As `map`, on up to so many threads, among which BLAS gets none of its own. Errors come in order."""
+    items = list(zip(*columns, strict=True))
+    if min(threads, len(items)) < 2:
+        return [function(*item) for item in items]
+    from concurrent.futures import ThreadPoolExecutor
+
+    context, pool = copy_context(), ThreadPoolExecutor(threads)  # NumPy's error state is in the context
+    context.run(_IS_SHARING.set, True)
+    with _libraries().limit(limits=1, user_api="blas"):
+        try:
+            return list(pool.map(lambda item: context.copy().run(function, *item), items))
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 @contextmanager

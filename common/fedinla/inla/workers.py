@@ -1,0 +1,130 @@
+"""Where the points' factorisations and inverses are done: in this process, or on a cluster (`fedinla.cluster`).
+
+A factor is a pure function of θ and the curvature. One that is lost, or finds no room, is made again when it is next
+needed, so its place changes the time of a fit and nothing else.
+"""
+
+import threading
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import numpy as np
+
+from fedinla.arrays import Floats
+from fedinla.inla.budget import machine_memory
+from fedinla.linalg import Factor, cores, in_threads
+from fedinla.model.field import Field
+
+T = TypeVar("T")
+
+_THREADS_PAY_FROM = 5e6  # operations of a factorisation
+_KEPT_SHARE = 1 / 8  # of the machine's memory
+
+
+class PointFactor(ABC):
+    """The factor of Q(θ) + H at one point, wherever it is kept. It has the methods of a `Factor`."""
+
+    log_det: float
+    _covariance: Floats | None = None
+
+    @abstractmethod
+    def apply(self, function: Callable[..., T], *arguments: Any, shared: bool = False) -> T:
+        """function(field, factor, *arguments), beside the factor. It must be a module's own, and change nothing.
+
+        A `shared` factor serves many points at once, and is worth a copy on every worker.
+        """
+
+    def solve(self, rhs: Floats) -> Floats:
+        return self.apply(_solve, rhs)
+
+    def selected_inverse(self) -> Floats:
+        return self.apply(_selected_inverse)
+
+    def covariance(self) -> Floats:
+        """Σ on the layout, (e,). It is computed once, and must not be changed."""
+        if self._covariance is None:
+            self._covariance = self.apply(_covariance)
+        return self._covariance
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        draws, rng.bit_generator.state = self.apply(_sample, rng, count)
+        return draws
+
+
+class Workers:
+    """Those of this process: a thread for each core, and as many factors as fit into `memory` bytes."""
+
+    def __init__(self, field: Field, memory: float | None = None) -> None:
+        self.field = field
+        self._memory = _KEPT_SHARE * machine_memory() if memory is None else memory
+        self._kept, self._lock = weakref.WeakSet[Factor](), threading.Lock()
+
+    def each(self, function: Callable[..., T], *columns: Iterable[Any]) -> list[T]:
+        """As `map`, with the points side by side."""
+        return in_threads(function, *columns, threads=cores() if self.field.solver.flops >= _THREADS_PAY_FROM else 1)
+
+    def factor(self, theta: Floats, curvature: Floats) -> PointFactor:
+        """Raises NotPositiveDefiniteError. The arguments are kept, and must not be changed."""
+        return _InProcess(self, theta, curvature)
+
+    def admits(self, factor: Factor) -> bool:
+        with self._lock:
+            if has_room := len(self._kept) * self.field.solver.factor_bytes < self._memory:
+                self._kept.add(factor)
+        return has_room
+
+
+class _InProcess(PointFactor):
+    def __init__(self, workers: Workers, theta: Floats, curvature: Floats) -> None:
+        self._workers, self._theta, self._curvature = workers, theta, curvature
+        self._kept: Factor | None = None
+        # It is nearly always used at once, so it lasts for one use even if there is no room.
+        self._fresh: Factor | None = self._factor()
+        self.log_det = self._fresh.log_det
+
+    def apply(self, function: Callable[..., T], *arguments: Any, shared: bool = False) -> T:
+        factor, self._fresh = self._fresh or self._factor(), None
+        return function(self._workers.field, factor, *arguments)
+
+    def _factor(self) -> Factor:
+        factor = self._kept or self._workers.field.factor(self._theta, self._curvature)
+        if not self._kept and self._workers.admits(factor):
+            self._kept = factor
+        return factor
+
+
+_MAKE: ContextVar[Callable[[Field], Workers]] = ContextVar("workers", default=Workers)
+
+
+def workers_for(field: Field) -> Workers:
+    return _MAKE.get()(field)
+
+
+@contextmanager
+def using_workers(make: Callable[[Field], Workers]) -> Iterator[None]:
+    """For the fits of this thread. No method needs to know, since no result depends on it."""
+    token = _MAKE.set(make)
+    try:
+        yield
+    finally:
+        _MAKE.reset(token)
+
+
+def _solve(_: Field, factor: Factor, rhs: Floats) -> Floats:
+    return factor.solve(rhs)
+
+
+def _selected_inverse(_: Field, factor: Factor) -> Floats:
+    return factor.selected_inverse()
+
+
+def _covariance(field: Field, factor: Factor) -> Floats:
+    return factor.selected_inverse()[field.on_layout]
+
+
+def _sample(_: Field, factor: Factor, rng: np.random.Generator, count: int) -> tuple[Floats, Any]:
+    return factor.sample(rng, count), rng.bit_generator.state
