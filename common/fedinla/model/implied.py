@@ -33,10 +33,12 @@ def implied_entries(model: Model) -> tuple[Sparse, Sparse]:
         np.append(layout.rows[free], layout.cols[mirrored]),
         np.append(layout.cols[free], layout.rows[mirrored]),
     )
-    of_entries = []
+    of_entries, positions = [], layout.lower(np.arange(1, layout.nnz + 1))
     for (first, a), (second, b) in list(product([(every, 1.0), *sums], repeat=2))[1:]:
         kept = (first[rows] >= second[cols]) & (second[cols] >= 0)
-        of_entries.append((layout.locate(first[rows[kept]], second[cols[kept]]), entries[kept], a * b))
+        # An entry that the layout lacks has no rows, so its terms are all zero.
+        targets = positions[first[rows[kept]], second[cols[kept]]] - 1 if kept.any() else np.zeros(0, int)
+        of_entries.append((targets[targets >= 0], entries[kept][targets >= 0], a * b))
     of_nodes = [(targets[targets >= 0], every[targets >= 0], weight) for targets, weight in sums]
     return _matrix(of_nodes, model.size), _matrix(of_entries, layout.nnz)
 

@@ -20,6 +20,13 @@ def digest_of(parts: Iterable[bytes | memoryview]) -> bytes:
 
 def request_digest(request: Request) -> bytes:
     """Covers all of the request that travels, whatever the order of its mappings."""
+    # Kept with the request as a cached property would be: a site's log, policy and masks each need it.
+    if "digest" not in vars(request):
+        vars(request)["digest"] = _digest(request)
+    return vars(request)["digest"]
+
+
+def _digest(request: Request) -> bytes:
     names = sorted(request.arrays)
     header = [
         request.kind,

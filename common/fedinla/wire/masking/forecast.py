@@ -9,7 +9,7 @@ import numpy as np
 from fedinla.arrays import Bools, Floats, Sparse
 from fedinla.sites import Request
 from fedinla.wire import limits
-from fedinla.wire.masking.widths import COARSEST, FINEST, MODULUS, Width, Widths, implied_by
+from fedinla.wire.masking.widths import COARSEST, FINEST, MODULUS, Width, Widths, errors_of
 
 _FEWEST_ENTRIES = 1000  # in a row. A smaller array costs less than the round trip that a wrong forecast adds
 _GROWTH = 2.0**8  # by which a narrow entry may exceed its last size
@@ -43,7 +43,7 @@ class Forecast:
             if before := self._seen.get((name, len(last))):
                 occupied, largest = occupied | before.occupied, max(largest, before.largest)
             if largest:  # or every point has failed
-                self._seen[name, len(last)] = _Seen(occupied, largest, last, _follows(rows[:1], request.compact[name]))
+                self._seen[name, len(last)] = _Seen(occupied, largest, last, _follows(rows[0], request.compact[name]))
 
 
 def _large(request: Request) -> list[str]:
@@ -61,11 +61,10 @@ def _widths(seen: _Seen, implied: Sparse | None) -> Widths:
     return Widths(of_entries, exponent)
 
 
-def _follows(rows: Floats, implied: Sparse | None) -> bool:
+def _follows(row: Floats, implied: Sparse | None) -> bool:
     if implied is None:
         return False
-    found, errors = implied_by(rows, implied, 2.0**COARSEST)
-    return bool((np.abs(found - rows) <= errors)[:, _has_terms(implied)].all())
+    return bool((np.abs(implied @ row - row) <= implied @ errors_of(row, 2.0**COARSEST))[_has_terms(implied)].all())
 
 
 def _has_terms(implied: Sparse) -> Bools:

@@ -80,9 +80,10 @@ class Widths:
         if _apart(narrow, checks[Width.NARROW], _WRAP_TOLERANCE * MODULUS * self.step):
             return self._widened(Width.NARROW)
         if implied is not None and len(entries[Width.IMPLIED]):
-            found, errors = implied_by(rows, implied[entries[Width.IMPLIED]], sites * self.step)
-            rows[:, entries[Width.IMPLIED]] = found
-            if _apart(found, checks[Width.IMPLIED], errors.sum(axis=1, keepdims=True)):
+            terms = implied[entries[Width.IMPLIED]]
+            errors = errors_of(rows, sites * self.step) @ terms.sum(axis=0)
+            rows[:, entries[Width.IMPLIED]] = found = np.array([terms @ row for row in rows])
+            if _apart(found, checks[Width.IMPLIED], errors[:, None]):
                 return self._widened(Width.IMPLIED)
         return rows
 
@@ -97,9 +98,9 @@ class Widths:
 NO_WIDTHS: Mapping[str, Widths] = MappingProxyType({})
 
 
-def implied_by(rows: Floats, implied: Sparse, rounding: float) -> tuple[Floats, Floats]:
-    """(r, m) twice: the entries that `implied` (m, n) gives, and bounds on their errors."""
-    return (implied @ rows.T).T, (implied @ (rounding + _FLOAT_TOLERANCE * np.abs(rows)).T).T
+def errors_of(terms: Floats, rounding: float) -> Floats:
+    """Bounds on what each may add to the gap between an implied entry and the sites' own sum."""
+    return rounding + _FLOAT_TOLERANCE * np.abs(terms)
 
 
 def read_widths(question: pb.Question, expects: Mapping[str, Shape]) -> dict[str, Widths]:
