@@ -2,8 +2,11 @@
 
 Every coordinator and site is a real process, on loopback, with mutual TLS and masks. Times run from submission to
 the fetched result, and are compared with the first study of the same run.
+
+`--sites 500` runs one study at that many sites instead. To fit one machine, each process then holds many daemons.
 """
 
+import argparse
 import json
 import multiprocessing
 import resource
@@ -13,9 +16,11 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from multiprocessing.connection import Connection
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from fedinla.consortium.analyst import Analyst, check_finished, propose
 from fedinla.consortium.member import Member
@@ -33,6 +38,7 @@ from tests.federation.proxy import Proxy
 
 STUDY = Study.from_keys({"formula": "y ~ x + z + (1 | site) + (1 | site:ward)", "family": "binomial"})
 ROWS, WARDS = 400, 20
+SITES_IN_A_PROCESS = 50
 
 
 def site_files(folder: Path, count: int) -> dict[str, Path]:
@@ -102,12 +108,60 @@ def serve_large_answers(home: Path, file: Path) -> None:
     daemon.serve(Member.load(home), SiteConfig({"rows": file}, Policy.unrestricted(), home), threading.Event())
 
 
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def serve_many(files: dict[Path, Path], pipe: Connection) -> None:
+    """A daemon for each home, with its own key, connection, log and masks. On a word, it says what it has cost."""
+    threadpool_limits(1)
+    for home, file in files.items():
+        config = SiteConfig({"rows": file}, Policy(approval="automatic"), home / "results", report=False)
+        threading.Thread(target=daemon.serve, args=(Member.load(home), config, threading.Event()), daemon=True).start()
+    while pipe.recv():
+        pipe.send((time.process_time(), peak_megabytes()))
+
+
+def many_sites(sites: int) -> dict[str, object]:
+    """This process is the coordinator and the analyst."""
+
+    def costs() -> np.ndarray:
+        for pipe in pipes:
+            pipe.send(True)
+        return np.array([(time.process_time(), peak_megabytes()), np.sum([pipe.recv() for pipe in pipes], axis=0)])
+
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    context, pipes = multiprocessing.get_context("forkserver"), []
+    with tempfile.TemporaryDirectory() as folder, Consortium(Path(folder)) as consortium:
+        homes = [(consortium.join(name).home, file) for name, file in site_files(Path(folder), sites).items()]
+        for first in range(0, sites, SITES_IN_A_PROCESS):
+            ours, theirs = context.Pipe()
+            process = context.Process(target=serve_many, args=(dict(homes[first : first + SITES_IN_A_PROCESS]), theirs))
+            process.start()
+            consortium.callback(process.join)
+            consortium.callback(process.kill)
+            pipes.append(ours)
+        while len(consortium.coordinator.scheduler.around.presence.connected()) < sites:
+            costs()  # raises if a process has died
+            time.sleep(0.5)
+        before, start = costs(), time.perf_counter()
+        *_, status = consortium.analyst.watch(consortium.submit(STUDY))
+        summary = consortium.result(status.id).summary
+        seconds, after = time.perf_counter() - start, costs()
+    return {
+        "sites": sites,
+        "rounds": summary["rounds"],
+        "kB from a site": round(summary["bytes_by_site"]["site00"]["sent"] / 1000),
+        "seconds": f"{seconds:.1f}",
+        "coordinator's CPU s": f"{after[0, 0] - before[0, 0]:.1f}",
+        "its MB": round(after[0, 1]),
+        "a site's CPU s": f"{(after[1, 0] - before[1, 0]) / sites:.2f}",
+        "all sites' MB": round(after[1, 1]),
+    }
+
+
 def coordinator_peak(sites: int, megabytes: int, unmasked: bool, peaks: "multiprocessing.SimpleQueue[float]") -> None:
     """This process is the coordinator. Reports how many MB its peak grew over three rounds."""
-
-    def peak() -> float:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-
     with tempfile.TemporaryDirectory() as folder, Consortium(Path(folder)) as consortium:
         files = site_files(Path(folder), sites)
         for name, file in files.items():
@@ -117,10 +171,10 @@ def coordinator_peak(sites: int, megabytes: int, unmasked: bool, peaks: "multipr
             consortium.callback(process.join)
             consortium.callback(process.kill)
         with consortium.borrowed_sites(STUDY, sites=list(files), unmasked=unmasked) as remote:
-            before = peak()
+            before = peak_megabytes()
             for _ in range(3):
                 assert remote.ask(Request("ones", expects={"ones": (megabytes * 125_000,)}))["ones"].min() == sites
-            peaks.put(peak() - before)
+            peaks.put(peak_megabytes() - before)
 
 
 def measure_memory(sites: int, megabytes: int) -> dict[str, object]:
@@ -137,7 +191,12 @@ def measure_memory(sites: int, megabytes: int) -> dict[str, object]:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sites", type=int, help="run only one study, at this many sites")
+    count = parser.parse_args().sites
     print(f"A logistic model with two private levels, {ROWS} rows at each site")
+    if count:
+        return print(aligned([many_sites(count)]))
     timed = [time_study(sites, round_trip) for sites, round_trip in ((5, 0.0), (5, 0.1), (50, 0.0))]
     print(aligned([{**row, "ratio": f"{seconds / timed[0][1]:.1f}"} for row, seconds in timed]))
     print("\nGrowth of the coordinator's peak memory over three rounds of large answers")

@@ -1,6 +1,6 @@
-"""Whole-process wall time in yardsticks, peak memory, scaling, and the peers. It makes its own data.
+"""Whole-process wall time in yardsticks, peak memory, rounds, bytes, scaling, and the peers. It makes its own data.
 
-make bench [ARGS="--full --only spacetime --study DIR"]
+make bench [ARGS="--full --only spacetime germany --study DIR"]
 """
 
 import argparse
@@ -9,7 +9,9 @@ import json
 import shutil
 import sys
 import tempfile
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +19,39 @@ from benchmarks import workloads
 from benchmarks.measure import FEDINLA, Cost, median_run, run, yardstick
 from fedinla_client import demo
 
-PARTS = ("small", "spacetime", "scaling", "peers", "cox")
 PEER_PATIENCE = 12  # times our own fit
+REHEARSAL_RATIO = 1.5
+
+
+@dataclass(frozen=True)
+class Workload:
+    """With its targets, of which 0 is none. `memory` and the bytes that a site has `sent` are in MB."""
+
+    write: Callable[[Path], Path]
+    yardsticks: float = 0
+    rounds: int = 0
+    memory: float = 0
+    sent: float = 0
+    repeats: int = 3
+    rehearsed: bool = False
+
+
+WORKLOADS = {
+    "melanoma": Workload(lambda _: demo.FOLDER, 0.8, rounds=10),
+    "nested": Workload(workloads.nested, 2.5),
+    "germany": Workload(workloads.districts, 1.5, rehearsed=True),
+    "rainfall": Workload(partial(workloads.spacetime, size="rainfall"), 3),
+    "spacetime": Workload(partial(workloads.spacetime, size="small"), 3.5, rehearsed=True),
+    "map": Workload(partial(workloads.national_map, hospitals=False), 10, sent=85, repeats=1),
+    "map-hospitals": Workload(partial(workloads.national_map, hospitals=True), 40, memory=3000, repeats=1),
+    "spacetime-full": Workload(partial(workloads.spacetime, size="full"), 60, rounds=60, sent=119, repeats=1),
+}
+PARTS = ("start-up", *WORKLOADS, "scaling", "peers", "cox")
+
+
+def against(value: float, target: float, unit: str) -> str:
+    verdict = f" (target {target:,g}: {'met' if value <= target else 'MISSED'})" if target else ""
+    return f"{value:,.{0 if isinstance(value, int) else 2}f} {unit}{verdict}"
 
 
 class Bench:
@@ -46,30 +79,55 @@ class Bench:
         )
         return cost
 
-    def small(self) -> None:
-        print(f"--help: {median_run(5, FEDINLA, '--help').seconds / self.unit:.2f} yardsticks")
-        plain = self.fit("melanoma", demo.FOLDER, 3)
-        reported = median_run(3, FEDINLA, "fit", *self.arguments(demo.FOLDER)[:-1])
-        print(f"  its report adds {(reported.seconds - plain.seconds) / self.unit:.2f} yardsticks")
+    def workload(self, name: str, folder: Path | None) -> None:
+        """From `folder`, or else simulated."""
+        workload = WORKLOADS.get(name, Workload(Path))
+        folder = folder or workload.write(self.scratch / name)
+        label = f"{name} (simulated)" if self.scratch in folder.parents else name
+        fit = self.fit(label, folder, workload.repeats)
+        if workload.yardsticks:
+            print(f"  time: {against(fit.seconds / self.unit, workload.yardsticks, 'yardsticks')}")
+        if workload.memory:
+            print(f"  memory: {against(fit.megabytes, workload.memory, 'MB')}")
+        if name.startswith("spacetime"):
+            with (self.out / "hyper.csv").open() as file:
+                found = {row["name"]: float(row["mean"]) for row in csv.DictReader(file)}
+            print("  " + ", ".join(f"{key} {found[key]:.3f} (true {true})" for key, true in workloads.TRUTH.items()))
+        if workload.rounds:
+            print(f"  rounds: {against(self.summary()['rounds'], workload.rounds, 'rounds')}")
+        self.traffic(folder, workload.sent)
+        if workload.rehearsed:
+            self.rehearsal(folder, fit)
 
-    def spacetime(self, size: str) -> None:
-        folder = workloads.spacetime(self.scratch / size, size)
-        repeats = 3 if size == "small" else 1
-        fit = self.fit(f"space-time, {size}", folder, repeats)
-        with (self.out / "hyper.csv").open() as file:
-            found = {row["name"]: float(row["mean"]) for row in csv.DictReader(file)}
-        print("  " + ", ".join(f"{name} {found[name]:.3f} (true {true})" for name, true in workloads.TRUTH.items()))
-        rehearsal = median_run(repeats, FEDINLA, "rehearse", *self.arguments(folder))
-        traffic = self.summary()["bytes_by_site"]
-        # Start-up is what the two commands differ by on a study that is next to no work.
-        tiny = self.arguments(workloads.logistic(self.scratch / f"tiny-{size}", 200, 10, 2, coefficients=2))
-        start_up = median_run(3, FEDINLA, "rehearse", *tiny).seconds - median_run(3, FEDINLA, "fit", *tiny).seconds
+    def traffic(self, folder: Path, target: float) -> None:
+        *counts, again = map(int, run(sys.executable, "-m", "benchmarks.traffic", folder).output.split())
+        sent, received, sent_in_full, received_in_full = (count / 1e6 for count in counts)
         print(
-            f"  rehearse: {(rehearsal.seconds - start_up) / fit.seconds:.2f} times as long, "
+            f"  a site sends {against(sent, target, 'MB')} masked, and receives {received:,.2f} MB; beside an older "
+            f"site, {sent_in_full:,.2f} and {received_in_full:,.2f} MB. Rounds asked again: {again}",
+            flush=True,
+        )
+
+    def rehearsal(self, folder: Path, fit: Cost) -> None:
+        cost = median_run(3, FEDINLA, "rehearse", *self.arguments(folder))
+        # Start-up is what the two commands differ by on as many sites with next to no work.
+        tiny = self.scratch / f"tiny-{folder.name}"
+        sites = len(list((folder / "sites").glob("*.csv")))
+        workloads.logistic(tiny, 100 * sites, 5 * sites, sites, coefficients=2)
+        (tiny / "study.toml").write_text('formula = "y ~ x1"\nfamily = "binomial"\n')
+        over, alone = (median_run(3, FEDINLA, command, *self.arguments(tiny)) for command in ("rehearse", "fit"))
+        start_up, cpu_start_up = over.seconds - alone.seconds, over.cpu_seconds - alone.cpu_seconds
+        print(
+            f"  rehearse: {against((cost.seconds - start_up) / fit.seconds, REHEARSAL_RATIO, 'times as long')}, and "
+            f"{(cost.cpu_seconds - cpu_start_up) / fit.cpu_seconds:.2f} times the CPU, "
             f"with {start_up / self.unit:.1f} yardsticks of start-up aside"
         )
-        for site, each in traffic.items():
-            print(f"  {site} sent {each['sent'] / 1e6:,.0f} MB and received {each['received'] / 1e6:,.0f} MB")
+
+    def start_up(self) -> None:
+        print(f"--help: {median_run(5, FEDINLA, '--help').seconds / self.unit:.2f} yardsticks")
+        arguments = self.arguments(demo.FOLDER)
+        plain, reported = (median_run(3, FEDINLA, "fit", *each).seconds for each in (arguments, arguments[:-1]))
+        print(f"melanoma's report adds {(reported - plain) / self.unit:.2f} yardsticks")
 
     def scaling(self) -> None:
         base = {"rows": 100_000, "groups": 2_000, "sites": 5}
@@ -114,18 +172,24 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--full", action="store_true", help="add the 873,762-row space-time workload")
     parser.add_argument("--peer-rows", type=int, default=200_000, help="rows for the comparison with R")
-    parser.add_argument("--only", nargs="*", choices=PARTS, default=PARTS)
-    parser.add_argument("--study", nargs="*", type=Path, default=[], help="more folders of study.toml and sites/*.csv")
+    parser.add_argument(
+        "--only", nargs="*", choices=PARTS, default=[part for part in PARTS if part != "spacetime-full"]
+    )
+    parser.add_argument(
+        "--study",
+        nargs="*",
+        type=Path,
+        default=[],
+        help="folders of study.toml and sites/*.csv; one with a workload's name takes its place",
+    )
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(Path(scratch))
-        for folder in arguments.study:
-            bench.fit(folder.name, folder, 3)
-        if "small" in arguments.only:
-            bench.small()
-        if "spacetime" in arguments.only:
-            for size in ("small", "full")[: 1 + arguments.full]:
-                bench.spacetime(size)
+        if "start-up" in arguments.only:
+            bench.start_up()
+        chosen = [name for name in WORKLOADS if name in arguments.only or (arguments.full and name == "spacetime-full")]
+        for name, folder in (dict.fromkeys(chosen) | {folder.name: folder for folder in arguments.study}).items():
+            bench.workload(name, folder)
         if "scaling" in arguments.only:
             bench.scaling()
         if "peers" in arguments.only:

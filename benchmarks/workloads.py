@@ -4,14 +4,19 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import Delaunay
+from scipy.ndimage import gaussian_filter
+from scipy.spatial import Delaunay, KDTree
 from scipy.spatial.distance import pdist, squareform
 from scipy.special import expit, k1
 
 # The field and the noise of the space-time workloads.
 TRUTH = {"field.sd": 0.3, "field.range": 1.5, "field.rho": 0.85, "family.shape": 12.0}
-# rows, vertices across and up, years, stations
-SPACETIME = {"small": (50_000, 19, 16, 14, 500), "full": (873_762, 38, 32, 28, 2_500)}
+# rows, vertices across and up, years, stations. The last has the size of the rainfall case.
+SPACETIME = {
+    "small": (50_000, 19, 16, 14, 500),
+    "full": (873_762, 38, 32, 28, 2_500),
+    "rainfall": (6_632, 18, 16, 12, 600),
+}
 
 _SPACETIME_STUDY = """\
 formula = "pm25 ~ 1"
@@ -29,6 +34,18 @@ Intercept = "normal(0, 100)"
 family.shape = "gamma(1, 0.01)"
 trend.sd = "pc(1, 0.01)"
 field = {{ sd = "pc(1, 0.01)", range = "pc(0.5, 0.05)", rho = "pc(0.7, 0.3)" }}
+"""
+
+_MAP_STUDY = """\
+formula = "{formula}"
+family = "{family}"
+effects.area = {{ model = "bym2", index = "area", graph = "areas.graph" }}
+{effects}
+[priors]
+Intercept = "normal(0, 100)"
+fixed = "normal(0, 10)"
+area = {{ sd = "pc(1, 0.01)", phi = "beta(1, 1)" }}
+{priors}
 """
 
 
@@ -65,6 +82,70 @@ def spacetime(folder: Path, size: str) -> Path:
     pd.DataFrame(vertices, columns=["x", "y"]).to_csv(folder / "vertices.csv", index=False)
     pd.DataFrame(triangles + 1, columns=["a", "b", "c"]).to_csv(folder / "triangles.csv", index=False)
     return folder
+
+
+def national_map(folder: Path, hospitals: bool) -> Path:
+    """400,000 admissions in 8,100 areas, at 300 hospitals of 20 agencies. The hospitals' effects may be left out."""
+    rng, side, count = np.random.default_rng(17), 90, 400_000
+    centres, risk = _areas(folder, side, side, rng)
+    population, places = rng.lognormal(0, 0.8, side**2), rng.uniform(0, side, (300, 2))
+    area = rng.choice(side**2, count, p=population / population.sum())
+    hospital = KDTree(places).query(rng.normal(centres[area], 2))[1]
+    agency = (places * [5, 4] // side).astype(int) @ [4, 1]
+    rows = pd.DataFrame({"age": rng.integers(40, 95, count), "sex": rng.choice(["F", "M"], count)})
+    eta = -2 + 0.03 * (rows.age - 65) + 0.2 * (rows.sex == "M") + risk[area] + rng.normal(0, 0.25, 300)[hospital]
+    rows = rows.assign(died=rng.binomial(1, expit(eta)), area=area + 1, hospital=hospital, site=agency[hospital])
+    term, prior = (" + (1 | site:hospital)", '"site:hospital.sd" = "pc(1, 0.01)"') if hospitals else ("", "")
+    study = _MAP_STUDY.format(formula=f"died ~ age + sex{term}", family="binomial", effects="", priors=prior)
+    return write_study(folder, study, rows)
+
+
+def districts(folder: Path) -> Path:
+    """The shape of the germany case: a count in each of 544 districts at four sites, with a smooth covariate."""
+    rng, count = np.random.default_rng(19), 544
+    _, risk = _areas(folder, 32, 17, rng)
+    expected, smoking = rng.lognormal(2.9, 0.8, count).round(3), rng.normal(50, 15, count).clip(0, 100).astype(int)
+    deaths = rng.poisson(expected * np.exp(risk + 0.005 * (smoking - 50)))
+    rows = pd.DataFrame({"area": np.arange(count) + 1, "deaths": deaths, "expected": expected, "smoking": smoking})
+    study = _MAP_STUDY.format(
+        formula="deaths ~ offset(log(expected))",
+        family="poisson",
+        effects='effects.smoke = { model = "rw2", index = "smoking", range = [0, 100] }',
+        priors='smoke.sd = "pc(0.5, 0.01)"',
+    )
+    return write_study(folder, study, rows.assign(site=4 * rows.index // count))
+
+
+def _areas(folder: Path, across: int, up: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Writes the graph of a jittered grid. Returns the centres, and a risk with sd 0.3 that is mostly smooth."""
+    centres = np.argwhere(np.ones((across, up))) + rng.uniform(0.15, 0.85, (across * up, 2))
+    starts, neighbours = Delaunay(centres).vertex_neighbor_vertices
+    lines = [str(len(centres))]
+    for area, others in enumerate(np.split(neighbours, starts[1:-1])):
+        near = others[np.hypot(*(centres[others] - centres[area]).T) < 2.5]  # the hull joins distant ones
+        lines.append(" ".join(map(str, [area + 1, len(near), *(near + 1)])))
+    folder.mkdir(parents=True)
+    (folder / "areas.graph").write_text("\n".join(lines) + "\n")
+    smooth = gaussian_filter(rng.normal(size=(across, up)), 3).ravel()
+    return centres, 0.25 * (smooth - smooth.mean()) / smooth.std() + rng.normal(0, 0.16, len(centres))
+
+
+def nested(folder: Path) -> Path:
+    """The shape of lme4's grouseticks: counts on 403 chicks in 118 broods at 63 places, each with a private effect."""
+    rng = np.random.default_rng(23)
+
+    def members(count: int, groups: int) -> np.ndarray:
+        return np.sort(np.append(np.arange(groups), rng.integers(groups, size=count - groups)))
+
+    brood = members(403, 118)
+    place, year = members(118, 63)[brood], rng.integers(3, size=118)[brood]
+    height = rng.normal(0, 36, 63).round()[place]
+    effects = rng.normal(0, 0.55, 63)[place] + rng.normal(0, 0.75, 118)[brood] + rng.normal(0, 0.55, 403)
+    ticks = rng.poisson(np.exp(np.array([0.4, 1.6, -0.6])[year] - 0.024 * height + effects))
+    rows = pd.DataFrame({"ticks": ticks, "year": np.array(list("abc"))[year], "height": height, "place": place})
+    levels = "(1 | site:place) + (1 | site:place:brood) + (1 | site:place:brood:chick)"
+    study = f'formula = "ticks ~ year + height + {levels}"\nfamily = "poisson"\n'
+    return write_study(folder, study, rows.assign(brood=brood, chick=rows.index, site=place % 3))
 
 
 def logistic(folder: Path, rows: int, groups: int, sites: int, coefficients: int = 20) -> Path:
