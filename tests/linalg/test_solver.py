@@ -138,3 +138,13 @@ def test_cholmod_says_when_a_factor_is_beyond_its_indices(monkeypatch):
     pattern = Pattern.from_entries(110_000, *np.random.default_rng(0).integers(110_000, size=(2, 600_000)))
     with pytest.raises(RefusalError, match="32-bit"):
         Solver(pattern, backend="cholmod")
+
+
+@pytest.mark.parametrize("parts", [2, 3, 7])
+def test_the_parts_of_a_selected_inverse_add_up_to_it(backend, parts):
+    pattern, values = on_pattern(space_time(8, 7, 6))
+    factor = Solver(pattern, sparse.csr_array(np.ones((1, pattern.size))), backend=backend).factor(values)
+    terms = [factor.selected_inverse(part, parts) for part in range(parts)]
+    assert_array_equal(sum(terms), factor.selected_inverse())
+    if backend == "compiled":
+        assert np.count_nonzero(Solver(pattern, backend=backend).factor(values).selected_inverse(1, parts))

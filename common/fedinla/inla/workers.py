@@ -10,18 +10,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import reduce
+from operator import add
 from typing import Any, TypeVar
 
 import numpy as np
 
 from fedinla.arrays import Floats
 from fedinla.inla.budget import machine_memory
-from fedinla.linalg import Factor, cores, in_threads
+from fedinla.linalg import Factor, cores, in_threads, is_alone
 from fedinla.model.field import Field
 
 T = TypeVar("T")
 
 _THREADS_PAY_FROM = 5e6  # operations of a factorisation
+_MOST_PARTS = 4  # each repeats the top of the elimination tree
 _KEPT_SHARE = 1 / 8  # of the machine's memory
 
 
@@ -29,7 +32,10 @@ class PointFactor(ABC):
     """The factor of Q(θ) + H at one point, wherever it is kept. It has the methods of a `Factor`."""
 
     log_det: float
-    _covariance: Floats | None = None
+
+    def __init__(self, workers: "Workers", theta: Floats, curvature: Floats) -> None:
+        self.workers, self.theta, self.curvature = workers, theta, curvature
+        self._covariance: Floats | None = None
 
     @abstractmethod
     def apply(self, function: Callable[..., T], *arguments: Any, shared: bool = False) -> T:
@@ -42,17 +48,21 @@ class PointFactor(ABC):
         return self.apply(_solve, rhs)
 
     def selected_inverse(self) -> Floats:
-        return self.apply(_selected_inverse)
+        return self._in_parts(_selected_inverse)
 
     def covariance(self) -> Floats:
         """Σ on the layout, (e,). It is computed once, and must not be changed."""
         if self._covariance is None:
-            self._covariance = self.apply(_covariance)
+            self._covariance = self._in_parts(_covariance)
         return self._covariance
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         draws, rng.bit_generator.state = self.apply(_sample, rng, count)
         return draws
+
+    def _in_parts(self, function: Callable[..., Floats]) -> Floats:
+        parts = self.workers.parts()
+        return reduce(add, self.workers.each(lambda part: self.apply(function, part, parts), range(parts)))
 
 
 class Workers:
@@ -65,7 +75,15 @@ class Workers:
 
     def each(self, function: Callable[..., T], *columns: Iterable[Any]) -> list[T]:
         """As `map`, with the points side by side."""
-        return in_threads(function, *columns, threads=cores() if self.field.solver.flops >= _THREADS_PAY_FROM else 1)
+        return in_threads(function, *columns, threads=self.threads())
+
+    def threads(self) -> int:
+        """How many tasks can run at once."""
+        return cores() if self.field.solver.flops >= _THREADS_PAY_FROM else 1
+
+    def parts(self) -> int:
+        """Into which a point's selected inverse is divided: several, if no other point keeps the workers busy."""
+        return min(self.threads(), _MOST_PARTS) if is_alone() and self.field.solver.is_divisible else 1
 
     def factor(self, theta: Floats, curvature: Floats) -> PointFactor:
         """Raises NotPositiveDefiniteError. The arguments are kept, and must not be changed."""
@@ -80,7 +98,7 @@ class Workers:
 
 class _InProcess(PointFactor):
     def __init__(self, workers: Workers, theta: Floats, curvature: Floats) -> None:
-        self._workers, self._theta, self._curvature = workers, theta, curvature
+        super().__init__(workers, theta, curvature)
         self._kept: Factor | None = None
         # It is nearly always used at once, so it lasts for one use even if there is no room.
         self._fresh: Factor | None = self._factor()
@@ -88,11 +106,11 @@ class _InProcess(PointFactor):
 
     def apply(self, function: Callable[..., T], *arguments: Any, shared: bool = False) -> T:
         factor, self._fresh = self._fresh or self._factor(), None
-        return function(self._workers.field, factor, *arguments)
+        return function(self.workers.field, factor, *arguments)
 
     def _factor(self) -> Factor:
-        factor = self._kept or self._workers.field.factor(self._theta, self._curvature)
-        if not self._kept and self._workers.admits(factor):
+        factor = self._kept or self.workers.field.factor(self.theta, self.curvature)
+        if not self._kept and self.workers.admits(factor):
             self._kept = factor
         return factor
 
@@ -118,12 +136,12 @@ def _solve(_: Field, factor: Factor, rhs: Floats) -> Floats:
     return factor.solve(rhs)
 
 
-def _selected_inverse(_: Field, factor: Factor) -> Floats:
-    return factor.selected_inverse()
+def _selected_inverse(_: Field, factor: Factor, part: int, parts: int) -> Floats:
+    return factor.selected_inverse(part, parts)
 
 
-def _covariance(field: Field, factor: Factor) -> Floats:
-    return factor.selected_inverse()[field.on_layout]
+def _covariance(field: Field, factor: Factor, part: int, parts: int) -> Floats:
+    return factor.selected_inverse(part, parts)[field.on_layout]
 
 
 def _sample(_: Field, factor: Factor, rng: np.random.Generator, count: int) -> tuple[Floats, Any]:

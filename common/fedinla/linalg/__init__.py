@@ -5,7 +5,7 @@ from fedinla.linalg.factor import Factor
 from fedinla.linalg.memory import reuse_freed_memory
 from fedinla.linalg.pattern import Pattern
 from fedinla.linalg.solver import Solver, default_backend
-from fedinla.linalg.threads import blas_threads, cores, in_threads
+from fedinla.linalg.threads import blas_threads, cores, in_threads, is_alone
 
 __all__ = [
     "Factor",
@@ -16,5 +16,6 @@ __all__ = [
     "cores",
     "default_backend",
     "in_threads",
+    "is_alone",
     "reuse_freed_memory",
 ]

@@ -1,6 +1,6 @@
 """What a backend provides: the Cholesky factor of a positive definite matrix. Constraints are added above it."""
 
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from fedinla.arrays import Floats
 from fedinla.errors import FitError
@@ -34,6 +34,14 @@ class Cholesky(Protocol):
 
     def selected_inverse(self) -> Floats:
         """A⁻¹ on the pattern's entries, as a new (nnz,) array."""
+
+
+@runtime_checkable
+class Divisible(Protocol):
+    """A `Cholesky` whose selected inverse can be shared out."""
+
+    def inverse_part(self, part: int, parts: int) -> Floats:
+        """A⁻¹ on some of the pattern's entries and zero on the others, so that the `parts` add up to the whole."""
 
 
 class Analysis(Protocol):

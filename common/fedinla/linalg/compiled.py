@@ -21,7 +21,7 @@ from pathlib import Path
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
-from fedinla.arrays import Floats
+from fedinla.arrays import Bools, Floats
 from fedinla.linalg.base import NotPositiveDefiniteError
 from fedinla.linalg.blocks import make_blocks
 from fedinla.linalg.elimination import inverse_permutation, permute
@@ -29,7 +29,10 @@ from fedinla.linalg.ordering import Ordering, best_elimination
 from fedinla.linalg.pattern import Pattern
 from fedinla.linalg.threads import BLOCK_THREADS_PAY_FROM, threads_by_block
 
+_Run = tuple[int, int, float]  # a range of blocks, and the operations of its first
+
 _STRIP = 128
+_BLOCK_COST = 50_000  # in operations, beyond its arithmetic
 _ARRAYS = ("starts", "row_starts", "rows", "offsets", "owners")
 _ROUTINES = ("dgemm", "dgemv", "dtrsv", "dpotrf")
 
@@ -56,25 +59,45 @@ class CompiledAnalysis:
         self.diagonal = self.positions[pattern.diagonal]
         self.count, self.most_rows, self.factor_bytes = len(blocks), int(below.max()), 8 * int(offsets[-1])
         flops = widths * np.square(widths + below, dtype=float)
-        bounds = [0, *(1 + np.flatnonzero(np.diff(flops >= BLOCK_THREADS_PAY_FROM))).tolist(), len(blocks)]
-        self._runs = [(first, last, flops[first]) for first, last in pairwise(bounds)]
+        self._flops, self._parents, self._offsets = flops, [block.parent for block in blocks], offsets
+        self.all_blocks = self._runs(np.ones(len(blocks), dtype=bool))
+        self.part = cache(self._part)
 
     def factor(self, values: Floats) -> "CompiledCholesky":
         panels = np.zeros(self.factor_bytes // 8)
         panels[self.positions] = values
-        for first, last, work, places in self.runs(1):
+        for first, last, work, places in self.prepared(self.all_blocks):
             failed_at = _kernel().factorise(self.structure, first, last, panels.ctypes.data, work, places)
             if failed_at >= 0:
                 raise NotPositiveDefiniteError(self.order[failed_at])
         return CompiledCholesky(self, panels)
 
-    def runs(self, direction: int) -> Iterator[tuple[int, int, int, int]]:
-        """Ranges of blocks, each under the BLAS threads that pay for it, with the addresses of scratch space."""
+    def prepared(self, runs: Sequence[_Run]) -> Iterator[tuple[int, int, int, int]]:
+        """Each range of blocks under the BLAS threads that pay for it, with the addresses of scratch space."""
         work, places = np.empty(self.structure.strip * self.most_rows), np.empty(self.most_rows, dtype=np.intc)
         with threads_by_block() as prepare:
-            for first, last, flops in self._runs[::direction]:
+            for first, last, flops in runs:
                 prepare(flops)
                 yield first, last, work.ctypes.data, places.ctypes.data
+
+    def _runs(self, is_chosen: Bools) -> list[_Run]:
+        kinds = is_chosen * (1 + (self._flops >= BLOCK_THREADS_PAY_FROM))
+        bounds = [0, *(1 + np.flatnonzero(np.diff(kinds))).tolist(), self.count]
+        return [(first, last, self._flops[first]) for first, last in pairwise(bounds) if is_chosen[first]]
+
+    def _part(self, part: int, parts: int) -> tuple[list[_Run], Bools]:
+        """The blocks to invert and the entries to keep. A part is a range of blocks, which needs their ancestors."""
+        costs, above = self._flops + _BLOCK_COST, np.zeros(self.count + 1)  # the last serves as a root's parent
+        for block, parent in reversed(list(enumerate(self._parents))):
+            above[block] = above[parent] + costs[parent] * (parent >= 0)
+        work = np.maximum.accumulate(np.cumsum(costs) + above[:-1])
+        first, last = np.searchsorted(work, work[-1] * (np.array([part, part + 1]) / parts), side="right")
+        is_needed = np.zeros(self.count + 1, dtype=bool)
+        is_needed[first:last] = True
+        for block, parent in enumerate(self._parents):
+            is_needed[parent] |= is_needed[block]
+        is_own = (self.positions >= self._offsets[first]) & (self.positions < self._offsets[last])
+        return self._runs(is_needed[:-1]), is_own
 
 
 class CompiledCholesky:
@@ -93,10 +116,18 @@ class CompiledCholesky:
         return self._substitute(np.array(noise, dtype=float, order="C"), "solve_back")
 
     def selected_inverse(self) -> Floats:
+        return self._invert(self._analysis.all_blocks)[self._analysis.positions]
+
+    def inverse_part(self, part: int, parts: int) -> Floats:
+        (runs, is_own), inverse = self._analysis.part(part, parts), np.zeros(len(self._analysis.positions))
+        inverse[is_own] = self._invert(runs)[self._analysis.positions[is_own]]
+        return inverse
+
+    def _invert(self, runs: list[_Run]) -> Floats:
         analysis, inverse = self._analysis, np.empty_like(self._panels)
-        for first, last, *scratch in analysis.runs(-1):
+        for first, last, *scratch in analysis.prepared(runs[::-1]):
             _kernel().invert(analysis.structure, first, last, self._panels.ctypes.data, inverse.ctypes.data, *scratch)
-        return inverse[analysis.positions]
+        return inverse
 
     def _substitute(self, x: Floats, *steps: str) -> Floats:
         analysis, columns = self._analysis, x[0].size

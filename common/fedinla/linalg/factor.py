@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from fedinla.arrays import Floats, Ints, Sparse
-from fedinla.linalg.base import Cholesky, NotPositiveDefiniteError
+from fedinla.linalg.base import Cholesky, Divisible, NotPositiveDefiniteError
 from fedinla.linalg.pattern import Pattern
 
 # Numbers in one temporary of the low-rank correction: small enough to stay in cache.
@@ -77,11 +77,14 @@ class Factor:
             solution += self._low_rank @ ((rhs.T @ self._low_rank) * self._signs).T
         return solution
 
-    def selected_inverse(self) -> Floats:
-        """Σ on the pattern's entries, (nnz,)."""
-        inverse = self._cholesky.selected_inverse()
+    def selected_inverse(self, part: int = 0, parts: int = 1) -> Floats:
+        """Σ on the pattern's entries, (nnz,), or one of `parts` terms whose sum is that, to the bit."""
+        if parts > 1 and isinstance(self._cholesky, Divisible):
+            inverse = self._cholesky.inverse_part(part, parts)
+        else:
+            inverse = np.zeros(self._pattern.nnz) if part else self._cholesky.selected_inverse()
         if self._low_rank.size:
-            _add_outer_products(inverse, self._pattern, self._low_rank, self._signs)
+            _add_outer_products(inverse, self._pattern, self._low_rank, self._signs, part, parts)
         return inverse
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
@@ -120,11 +123,13 @@ class Factor:
         self.log_det += float(np.log(shares).sum())
 
 
-def _add_outer_products(values: Floats, pattern: Pattern, columns: Floats, signs: Floats) -> None:
-    """Add columns · diag(signs) · columnsᵀ on the pattern's entries, piece by piece."""
+def _add_outer_products(
+    values: Floats, pattern: Pattern, columns: Floats, signs: Floats, part: int, parts: int
+) -> None:
+    """Add columns · diag(signs) · columnsᵀ on the pattern's entries, piece by piece, for one part of the pieces."""
     left = np.ascontiguousarray(columns)
     right = left * signs
     step = max(1, _PIECE // len(signs))
-    for start in range(0, pattern.nnz, step):
+    for start in range(part * step, pattern.nnz, parts * step):
         piece = slice(start, start + step)
         values[piece] += np.einsum("ij,ij->i", left.take(pattern.rows[piece], 0), right.take(pattern.cols[piece], 0))

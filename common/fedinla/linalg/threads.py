@@ -24,16 +24,21 @@ _IS_SHARING = ContextVar("is_sharing", default=False)
 
 
 def cores() -> int:
-    """That this work may use: those of the process, or as many as its BLAS is told to. One within `in_threads`."""
+    """That this work may use: those of the process, or as many as its BLAS is told to."""
     own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     told = os.environ.get("OPENBLAS_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS", "")
-    return 1 if _IS_SHARING.get() else min(own, int(told) or own) if told.isdecimal() else own
+    return min(own, int(told) or own) if told.isdecimal() else own
+
+
+def is_alone() -> bool:
+    """False within the threads of `in_threads`, whose work is not divided further."""
+    return not _IS_SHARING.get()
 
 
 def in_threads(function: Callable[..., T], *columns: Iterable[Any], threads: int) -> list[T]:
     """As `map`, on up to so many threads, among which BLAS gets none of its own. Errors come in order."""
     items = list(zip(*columns, strict=True))
-    if min(threads, len(items)) < 2:
+    if min(threads, len(items)) < 2 or not is_alone():
         return [function(*item) for item in items]
     from concurrent.futures import ThreadPoolExecutor
 
