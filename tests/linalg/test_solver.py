@@ -147,4 +147,5 @@ def test_the_parts_of_a_selected_inverse_add_up_to_it(backend, parts):
     terms = [factor.selected_inverse(part, parts) for part in range(parts)]
     assert_array_equal(sum(terms), factor.selected_inverse())
     if backend == "compiled":
-        assert np.count_nonzero(Solver(pattern, backend=backend).factor(values).selected_inverse(1, parts))
+        unconstrained = Solver(pattern, backend=backend).factor(values)
+        assert 0 < np.count_nonzero(unconstrained.selected_inverse(parts - 1, parts)) < pattern.nnz
