@@ -3,6 +3,7 @@
 #   docker compose run --rm --build analyst     starts the rest, runs the melanoma study and prints its posterior
 #   docker compose down --volumes               removes everything, keys included
 #
+# It needs Docker Compose 2.23.1 or later, for the policy's inline content.
 # Paths in commands are relative to the image's working folder, /srv/fedinla.
 name: fedinla
 
@@ -26,6 +27,9 @@ x-site: &site
   depends_on:
     coordinator:
       condition: service_healthy
+  healthcheck:
+    test: [CMD, fedinla, site, health]
+    interval: 30s
   restart: unless-stopped
 
 services:
@@ -63,6 +67,9 @@ services:
       test: [CMD, fedinla-coordinator, health]
       interval: 5s
       retries: 12
+    # For this machine only. FEDINLA_PUBLISH=0.0.0.0 opens it to members elsewhere.
+    ports:
+      - "${FEDINLA_PUBLISH:-127.0.0.1}:7443:7443"
     restart: unless-stopped
     volumes:
       - coordinator:/srv/fedinla/home

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import tomllib
 from contextlib import ExitStack
 from importlib.resources import files
 from pathlib import Path, PurePosixPath
@@ -71,6 +72,14 @@ def test_the_image_is_not_root_and_owns_every_volume():
     )
 
 
+def test_the_image_has_what_a_site_needs_and_the_advertised_port_is_published():
+    extras = set(re.search(r'pip install .*"\.\[(.+)\]"', DOCKERFILE)[1].split(","))
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    assert {"cholmod", "formats"} <= extras <= set(declared)
+    port = SERVICES["enrolment"]["environment"]["FEDINLA_COORDINATOR_ADVERTISE"].rpartition(":")[2]
+    assert [each.split(":")[-2:] for each in SERVICES["coordinator"]["ports"]] == [[port, port]]
+
+
 @pytest.mark.slow
 def test_its_commands_run_the_example_to_its_result(tmp_path):
     port = free_port()
@@ -89,4 +98,5 @@ def test_its_commands_run_the_example_to_its_result(tmp_path):
         for site in ("france", "italy", "uk"):
             start(site)
         subprocess.run(command("analyst"), **place["analyst"], check=True, timeout=PATIENCE)
+        subprocess.run(SERVICES["uk"]["healthcheck"]["test"][1:], **place["uk"], check=True, timeout=PATIENCE)
     assert_same_posterior(read_result(tmp_path / "analyst" / "melanoma"), fit_locally(MIXED))
