@@ -1,3 +1,4 @@
 from tests.commands.conftest import folder, run
+from tests.postgres import postgres
 
-__all__ = ["folder", "run"]
+__all__ = ["folder", "postgres", "run"]

@@ -122,6 +122,7 @@ def check(
     facts["warnings"] = [
         f"{SENTENCES[each.kind].format(column=each.column, sites='this site')} {each.detail}" for each in found.findings
     ]
+    facts["warnings"] += source.warnings
     found.attempt(lambda: facts["warnings"].extend(check_study(model)))
     facts |= {"problems": found.problems, "ok": not found.problems}
     if as_json:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from fedinla.errors import InputError, RefusalError
 from fedinla.features import TOTAL
+from fedinla.tables.database import DatabaseUnavailableError
 from fedinla.wire.daemons import log
 from fedinla_client.audit.events import Held
 from fedinla_client.policy import Proposal, screen_terms
@@ -20,6 +21,7 @@ from fedinla_client.site.folder import Review, StudyFolder
 from fedinla_client.site.history import ADMITTING, History
 from fedinla_client.site.local_study import CHANGED, LocalStudy
 from fedinla_client.site.peers import Peers, new_peers, to_confirm
+from fedinla_client.site.snapshots import remove_snapshot
 
 _AGAIN = "you approved this study before, but not with these rows and warnings. Read it again."
 _WARNED = "Its steward has to weigh a warning about its rows."
@@ -60,10 +62,11 @@ class Consent:
                 History(folder.home).add(replace(local.cohort, leans=bool(local.left_to_total) or folder.is_apart))
             return local
         except Exception as error:
-            if not self._manual:
+            if not self._manual or isinstance(error, DatabaseUnavailableError):
                 raise
             if folder.is_frozen:  # The rows of the first round raised nothing, and the steward has seen no others.
                 raise error if isinstance(error, RefusalError) else InputError(CHANGED, str(error)) from None
+            remove_snapshot(folder.home, folder.id)  # so that rows which are corrected meanwhile are seen
             review = self._of_failure(error)
             if folder.approves(review):
                 raise

@@ -20,7 +20,7 @@ from fedinla.wire.locks import locked
 from fedinla.wire.releases import statement
 from fedinla.wire.states import ENDED
 from fedinla.wire.v1 import federation_pb2 as pb
-from fedinla_client.site import health
+from fedinla_client.site import health, snapshots
 from fedinla_client.site.config import SiteConfig
 from fedinla_client.site.study_task import StudyTask
 
@@ -32,7 +32,11 @@ def serve(member: Member, config: SiteConfig, stop: threading.Event) -> None:
     daemon = _Daemon(member.acting_as(Role.SITE), config, stop)
     with sole_server(member.home), locked(member.home / health.LOCK):
         daemon.heartbeat.beat()
-        remove_drafts(member.home, *(member.home / "studies").glob("*"), member.home / "history")
+        folders = ("history", snapshots.FOLDER)
+        remove_drafts(member.home, *(member.home / "studies").glob("*"), *(member.home / each for each in folders))
+        for name in config.data:
+            for warning in config.data_set(name).warnings:
+                log("data set", logging.WARNING, data=name, cause=warning)
         threading.Thread(target=daemon.attend, daemon=True).start()
         while not stop.wait(_WITHDRAWAL_CHECK_SECONDS):
             daemon.heed_withdrawals()
@@ -118,6 +122,9 @@ class _Daemon:
     def _take(self, agenda: pb.Agenda) -> None:
         items = {limits.check_study_id(item.id): item for item in agenda.studies}
         limits.check_limit(sum(item.state not in ENDED for item in items.values()), limits.OPEN_STUDIES, "open studies")
+        snapshots.remove_other_snapshots(
+            self._member.home, {id for id, item in items.items() if item.state not in ENDED}
+        )
         with self._lock:
             for study, task in self._tasks.items():
                 if study in items:

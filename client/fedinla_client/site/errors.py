@@ -14,7 +14,7 @@ def outgoing(error: Exception, config: SiteConfig) -> FedinlaError:
         kind = error.strerror if isinstance(error, OSError) and error.strerror else type(error).__name__
         return FedinlaError(f"It failed with '{kind}'. The site's own log has the details.")
     message, files = error.message, []
-    for path in () if config.names_files else (config.data_set(name).file for name in config.data):
+    for path in () if config.names_files else filter(None, (config.data_set(name).file for name in config.data)):
         name = re.escape(path.name)
         shorter = re.sub(rf"^(Site '[^']*')(?: \({name}\)|, {name}):", r"\1:", message)
         files += [f"The file is {path.name}."] if shorter != message else []

@@ -21,6 +21,7 @@ from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_client.audit import AuditLog
 from fedinla_client.audit.events import Closed, Decided, Withdrawn
 from fedinla_client.policy.particulars import Particulars
+from fedinla_client.site.snapshots import remove_snapshot
 
 AUDIT_LOG = "audit.jsonl"
 
@@ -197,6 +198,7 @@ class StudyFolder:
         return self.is_decided and read_record(self._file("decision"), "approved")["approved"] is False
 
     def fail(self, error: FedinlaError) -> None:
+        remove_snapshot(self.home, self.id)
         failure = to_failure(error)
         write_record(self._file("failure"), {"kind": failure.kind, "message": failure.message, "detail": error.detail})
 
@@ -212,6 +214,7 @@ class StudyFolder:
         """It takes effect even if the log cannot be written."""
         with self._locked():
             write_record(self._file("withdrawal"), {"who": who})
+            remove_snapshot(self.home, self.id)
             self.log.append(self.id, Withdrawn(who=who))
 
     @property
@@ -233,6 +236,7 @@ class StudyFolder:
 
     def close(self, state: str) -> None:
         """The first outcome stands."""
+        remove_snapshot(self.home, self.id)
         if not self._has("closed"):
             write_record(self._file("closed"), {"state": state})
             with suppress(FedinlaError):  # A damaged log must not keep a study open.

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from fedinla_client.site.differences import Concern, HeldError, concerns, count_
 from fedinla_client.site.folder import Review, StudyFolder
 from fedinla_client.site.history import Cohort, Difference, History, PresentRows
 from fedinla_client.site.private import keep
+from fedinla_client.site.snapshots import snapshot_for
 
 CHANGED = "Its data changed during the study. Submit the study again."
 _DIFFERENCE_CAP = 1_000  # another site's min_cell may be higher than this one's
@@ -160,7 +162,8 @@ class LocalStudy:
             self.gate.sending(request, summary, payload)
 
     def _read(self, columns: Collection[str] = ()) -> Table:
-        return self._data.read(self.name, columns or self.terms.study.columns_at(self.name))
+        snapshot = partial(snapshot_for, self._folder.home, self._folder.id, is_frozen=self._folder.is_frozen)
+        return self._data.read(self.name, columns or self.terms.study.columns_at(self.name), snapshot)
 
 
 def _readings(study: Study, table: Table) -> dict[str, dict[str, Any]]:
@@ -172,7 +175,9 @@ def _readings(study: Study, table: Table) -> dict[str, dict[str, Any]]:
     return found
 
 
-def _stamp(path: Path) -> tuple[int, ...]:
+def _stamp(path: Path | None) -> tuple[int, ...]:
+    if path is None:  # a query, whose snapshot never changes
+        return ()
     try:
         status = path.stat()
     except OSError:

@@ -16,6 +16,11 @@ format = {format}
 {data}# [data.births]
 # file = "exports/births.csv"
 # missing = [-99]
+#
+# [data.visits]
+# url = "postgresql://reader@db.hospital.example/clinic"
+# password_file = "reader.password"
+# query = "SELECT patient_id, age, sex, died FROM visits WHERE consented"
 {policy}"""
 
 

@@ -7,6 +7,7 @@ cut connection or a restart, the task just takes its next step.
 import logging
 import shutil
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -16,6 +17,7 @@ from fedinla.consortium.member import Member
 from fedinla.errors import FedinlaError
 from fedinla.report import write_with_report
 from fedinla.results import result_from_bytes, write_result
+from fedinla.tables.database import DatabaseUnavailableError
 from fedinla.wire.daemons import log
 from fedinla.wire.failures import NotAMemberError, UnavailableError, to_failure
 from fedinla.wire.limits import printable
@@ -36,6 +38,7 @@ from fedinla_client.site.rounds import Answerer
 from fedinla_client.terms import terms_of
 
 _DECISION_CHECK_SECONDS = 0.25
+_LONGEST_DATABASE_PAUSE_SECONDS = 300
 
 
 class StudyTask:
@@ -49,6 +52,7 @@ class StudyTask:
         self._local: LocalStudy | None = None
         self._answerer: Answerer | None = None
         self._failures: list[FedinlaError] = []
+        self._database_pause = 0
         self.tell(item, link)
 
     def tell(self, item: pb.Agenda.Item, link: Link) -> None:
@@ -91,6 +95,8 @@ class StudyTask:
                 return self._step(item, link)
             except (UnavailableError, NotAMemberError):
                 raise
+            except DatabaseUnavailableError as error:
+                return self._await_database(error)
             except Exception as error:
                 self._fail(error)
         self._report(link, pb.Position.STANCE_FAILED, to_failure(self._failures[0]))
@@ -145,6 +151,20 @@ class StudyTask:
                 self._news.clear()
                 with suppress(UnavailableError):
                     self._report(self._latest[1], pb.Position.STANCE_DECIDING, remedy)
+        self._news.set()
+
+    def _await_database(self, error: DatabaseUnavailableError) -> None:
+        """News does not hasten the next try, since many failed logins may lock the account."""
+        self._database_pause = pause = min(2 * self._database_pause or 1, _LONGEST_DATABASE_PAUSE_SECONDS)
+        log("database unavailable", logging.WARNING, study=self._folder.id, cause=str(error), retry_seconds=pause)
+        cause, retry_at = pb.Failure(message=f"{error.message} The site keeps trying."), time.monotonic() + pause
+        self._news.set()
+        while self._news.wait(retry_at - time.monotonic()) and time.monotonic() < retry_at:
+            self._news.clear()
+            if self._abandoned or self._latest[0].state in ENDED or self._folder.is_withdrawn:
+                break
+            with suppress(UnavailableError):
+                self._report(self._latest[1], pb.Position.STANCE_DECIDING, cause)
         self._news.set()
 
     @property

@@ -1,4 +1,4 @@
-"""From a path or a data frame to a Table. A file's first bytes decide its format, since extensions lie."""
+"""From a path, a data frame or a snapshot to a Table. A file's first bytes decide its format, since extensions lie."""
 
 import hashlib
 import os
@@ -15,6 +15,7 @@ from fedinla.tables.archives import ZIP, unpack
 from fedinla.tables.delimited import read_delimited
 from fedinla.tables.header import fold
 from fedinla.tables.settings import Settings, is_settings_file, read_settings
+from fedinla.tables.snapshot import read_snapshot
 from fedinla.tables.source import Source
 from fedinla.tables.table import Table, naming
 from fedinla.textfiles import read_bytes
@@ -22,6 +23,7 @@ from fedinla.textfiles import read_bytes
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+QUERY = "its query"  # where an error would name the file
 _STATISTICAL = {
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": "dta",
     rb"\$FL[23]": "sav",
@@ -68,11 +70,19 @@ def read_table(
         settings = read_settings(path, settings)
         sought = [*columns, *settings.columns] if columns else []
         parsed = _with_rows(_without_skipped(_parse(content, sought, settings), settings))
-        # Settings change what the same bytes mean.
-        digest = hashlib.sha256(content)
-        if chosen := {key: value for key, value in vars(settings).items() if value and key not in _NO_BEARING}:
-            digest.update(repr(sorted(chosen.items())).encode())
-        return Table(name, origin, parsed, columns, settings, digest.hexdigest())
+        return Table(name, origin, parsed, columns, settings, _digest(content, settings))
+
+
+def read_query(snapshot: bytes, name: str, columns: Collection[str], settings: Settings) -> Table:
+    return Table(name, QUERY, read_snapshot(snapshot), columns, settings, _digest(snapshot, settings))
+
+
+def _digest(content: bytes, settings: Settings) -> str:
+    """Settings change what the same bytes mean."""
+    digest = hashlib.sha256(content)
+    if chosen := {key: value for key, value in vars(settings).items() if value and key not in _NO_BEARING}:
+        digest.update(repr(sorted(chosen.items())).encode())
+    return digest.hexdigest()
 
 
 def _parse(content: bytes, sought: Collection[str], settings: Settings) -> Source:
