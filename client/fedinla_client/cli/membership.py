@@ -52,6 +52,8 @@ def join(
         "Joined {coordinator} as {role} '{name}'.\nYour fingerprint:      {fingerprint}\n"
         "Authority fingerprint: {authority}"
     )
+    if facts["role"] == "site":
+        text += "\nNext, describe your data and your policy: fedinla site setup"
     print(json.dumps(facts) if as_json else text.format(**facts))
 
 
