@@ -152,6 +152,7 @@ def invite(
 @app.command(epilog="Example: fedinla-coordinator members --json")
 def members(home: HomeOption = DEFAULT_HOME, as_json: JsonOption = False) -> None:
     """List members and invitations, with when each member was last seen and its release."""
+    from fedinla.release import own_features
     from fedinla.wire.limits import printable
     from fedinla.wire.tables import aligned
 
@@ -164,6 +165,7 @@ def members(home: HomeOption = DEFAULT_HOME, as_json: JsonOption = False) -> Non
             "seen": _time(member.seen),
             "data": member.data,
             "release": "" if member.release is None else printable(member.release.version[:40]) or "first",
+            "up_to_date": None if member.release is None else own_features() <= set(member.release.features),
             "fingerprint": member.fingerprint,
             "old_authority": _time(member.old_authority),
         }

@@ -123,6 +123,16 @@ def test_a_consortium_runs_on_the_guides_commands(guides, tmp_path):
 
     audit = guides.run("north", " audit")
     assert all(word in audit for word in ("ada proposed", "steward", "intact"))
+    assert "Connected" in guides.run("north", " health")
+    guides.run("operator", " add-host")
+    guides.run("operator", " renew-authority")
+    fingerprint = re.search(r"Your fingerprint: (\w+)", guides.run("north", " renew"))[1]
+    assert re.search(f"north .* {fingerprint} +-", guides.run("operator", " members"))
+    study = guides.run("ada", "submit .*melanoma$").strip()
+    assert "is cancelled" in guides.run("operator", " cancel", study=study)
+    guides.run("operator", r" purge \w+$", study=study)
+    assert "nothing" in guides.run("operator", " purge --older")
+    assert re.search(f"{study} +purged .* ada", guides.run("operator", " studies"))
     guides.run("operator", " backup")
     guides.run("operator", " revoke")
     assert re.search("north +site +revoked", guides.run("operator", " members"))

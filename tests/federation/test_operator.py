@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import shutil
 import sqlite3
 import subprocess
@@ -82,7 +83,11 @@ def test_the_operator_lists_and_cancels_a_study_and_its_site_and_analyst_learn_w
     for name in ("ada", "UK"):
         assert before - 5 <= datetime.fromisoformat(members[name]["seen"]).timestamp() <= time.time()
         assert members[name]["release"][0].isdigit()
+        assert members[name]["up_to_date"] is True
     assert (members["north"]["seen"], members["north"]["release"]) == ("", "")
+    with consortium.members["north"].connect() as link:
+        next(link.participation.Attend(pb.Offer()))
+    assert re.search(r"north +site .* first +no ", operate(home, "members").stdout)
 
 
 @pytest.mark.slow

@@ -32,8 +32,7 @@ def sites(home: HomeOption = DEFAULT_HOME, as_json: JsonFlag = False) -> None:
     from fedinla.wire.tables import aligned
 
     found = Analyst(load_member(home)).sites()
-    rows = [{**site, "connected": "yes" if site["connected"] else "no"} for site in found]
-    print(json.dumps(found) if as_json else aligned(rows) or "No site has been invited yet.")
+    print(json.dumps(found) if as_json else aligned(found) or "No site has been invited yet.")
 
 
 def submit(

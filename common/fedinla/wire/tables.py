@@ -15,4 +15,6 @@ def aligned(rows: Sequence[Mapping[str, object]]) -> str:
 
 
 def _cell(value: object) -> str:
+    if value is None or isinstance(value, bool):
+        return {None: "-", True: "yes", False: "no"}[value]
     return printable(", ".join(value) if isinstance(value, list | tuple) else str(value)) or "-"
