@@ -35,7 +35,7 @@ accuracy: .venv/.installed
 INSTALLED_FROM := pyproject.toml common/fedinla/linalg/kernel.c
 
 .venv/.installed: $(INSTALLED_FROM)
-	@scripts/install
+	@scripts/install console
 	@touch $@
 
 .venv/.installed-dev: $(INSTALLED_FROM)

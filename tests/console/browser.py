@@ -67,8 +67,14 @@ class Browser:
         metrics = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
         self.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
 
-    def scrolls_sideways(self):
-        return self.driver.execute_script("const e = document.documentElement; return e.scrollWidth > e.clientWidth")
+    def overflowing(self):
+        """The elements that reach past the window's edge or whose text is cut off."""
+        return self.driver.execute_script(
+            """const edge = document.documentElement.clientWidth + 1;
+            return [...document.querySelectorAll('body *')]
+                .filter(e => e.getBoundingClientRect().right > edge || e.scrollWidth > e.clientWidth + 1)
+                .map(e => e.outerHTML.slice(0, 80))"""
+        )
 
     def complaints(self):
         """Since the last call. Whatever the content policy blocks is among them."""

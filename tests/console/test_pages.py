@@ -169,7 +169,7 @@ def test_the_audit_page_verifies_as_the_command_does(site):
     folder, steward, log = site.propose(), site.steward(), site.home / "audit.jsonl"
     decide(steward, folder)
     head = list(narrate(log))[-1].split()[-1].rstrip(".")
-    assert f"intact over 3 lines Its head is {head}" in steward.read("/audit")
+    assert f"intact over 3 lines Its head, which is the seal of the last entry: {head}" in steward.read("/audit")
     assert "still holds the head" in steward.read(f"/audit?head={head}")
     assert "fails its check" in steward.read(f"/audit?head={'0' * 64}")
     whole = log.read_text()

@@ -50,7 +50,7 @@ class Pages:
         folder = self._folder(study)
         entries: list[Entry] = []
         try:
-            entries, log_problem = [link.entry for link in folder.log.links(study) if link.entry.study == study], ""
+            entries, log_problem = [link.entry for link in folder.log.links(study)], ""
         except InputError as error:
             log_problem = str(error)
         return render_template(

@@ -21,6 +21,14 @@ format = {format}
 # url = "postgresql://reader@db.hospital.example/clinic"
 # password_file = "reader.password"
 # query = "SELECT patient_id, age, sex, died FROM visits WHERE consented"
+
+# The steward's web console, and mail about a study that waits or has ended. docs/console.md has the other keys.
+# [console]
+# listen = "127.0.0.1:8470"
+# [mail]
+# server = "mail.example.org:587"
+# from = "fedinla@example.org"
+# to = ["steward@example.org"]
 {policy}"""
 
 
