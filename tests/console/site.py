@@ -7,6 +7,8 @@ import shutil
 import time
 from pathlib import Path
 
+from jinja2 import FileSystemBytecodeCache
+
 from fedinla.study import Study
 from fedinla_client import demo
 from fedinla_client.console.app import create_app
@@ -33,7 +35,7 @@ class Site:
         shutil.copy(demo.FOLDER / "sites" / "Italy.csv", self.file)
         self.results, self.stewards = self.home / "results", Stewards(self.home, CHEAP)
         self.stewards.set_password(NAME, PASSWORD)
-        self._studies = {}
+        self._studies, self._templates = {}, FileSystemBytecodeCache(folder.parent)
 
     def propose(self, policy=None, analyst="ada", sites=("east", "north", "south"), **keys):
         terms = Proposal(secrets.token_hex(6), Study.from_keys(KEYS | keys), "exact", sites, analyst, "rows", True)
@@ -50,7 +52,9 @@ class Site:
     def console(self, **settings):
         chosen = ConsoleSettings(**settings)
         logins = Logins(self.stewards, chosen.idle_minutes, lambda: self.now)
-        return create_app(self.home, "north", self.results, chosen, logins)
+        app = create_app(self.home, "north", self.results, chosen, logins)
+        app.jinja_env.bytecode_cache = self._templates  # or each test would compile them again
+        return app
 
     def steward(self):
         visitor = Visitor(self.console())

@@ -118,3 +118,12 @@ def test_a_session_ends_at_once_on(site, how):
         site.stewards.set_password(NAME, "another long password")
     steward.client.set_cookie(cookie.key, cookie.value, domain="127.0.0.1")
     assert not steward.is_in
+
+
+def test_one_steward_s_damaged_record_keeps_no_other_out(site):
+    (damaged,) = site.stewards.records()
+    site.stewards.set_password("Ada", PASSWORD)
+    damaged.write_text("{")
+    visitor = Visitor(site.console())
+    assert str(site.home) not in visitor.log_in().text and not visitor.is_in
+    assert visitor.log_in("Ada").status_code == 303

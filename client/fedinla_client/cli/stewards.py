@@ -92,7 +92,7 @@ def serving_stewards(
             link = stack.enter_context(serving(home, site, offer.results, settings.console or ConsoleSettings()))
             log("console serving", address=link)
             print(f"The steward's console is at {link}", flush=True)
-            if not Stewards(home).names():
+            if not Stewards(home).records():
                 log("console has no steward", logging.WARNING, remedy=_how_to_get_in(home))
                 print(_how_to_get_in(home), flush=True)
         watch(home, settings.channels, Notice(site, console=link), offer.policy.approval == "manual", stop)

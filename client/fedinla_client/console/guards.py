@@ -66,7 +66,7 @@ class Guards:
         return redirect(url_for("login"), 303)
 
     def _login_page(self, problem: str = "") -> str:
-        return render_template("login.html", problem=problem, has_stewards=bool(self._logins.stewards.names()))
+        return render_template("login.html", problem=problem, has_stewards=bool(self._logins.stewards.records()))
 
     def _admit(self) -> ResponseReturnValue | None:
         host = request.headers.get("Host", "").lower()

@@ -52,8 +52,11 @@ class Stewards:
     home: Path
     cost: int = _COST
 
+    def records(self) -> list[Path]:
+        return list(self.home.glob("stewards/[!.]*.json"))
+
     def names(self) -> list[str]:
-        return sorted(Steward.read(path).name for path in self.home.glob("stewards/[!.]*.json"))
+        return sorted(Steward.read(path).name for path in self.records())
 
     def find(self, name: str) -> Steward | None:
         return Steward.read(path) if (path := self._file(name)).exists() else None
