@@ -84,16 +84,21 @@ def spacetime(folder: Path, size: str) -> Path:
     return folder
 
 
-def national_map(folder: Path, hospitals: bool) -> Path:
-    """400,000 admissions in 8,100 areas, at 300 hospitals of 20 agencies. The hospitals' effects may be left out."""
-    rng, side, count = np.random.default_rng(17), 90, 400_000
+def national_map(folder: Path, hospitals: bool, side: int = 90) -> Path:
+    """400,000 admissions in 8,100 areas, at 300 hospitals of 20 agencies. The hospitals' effects may be left out.
+
+    A map with a shorter `side` has as many admissions and hospitals for each area.
+    """
+    rng, (count, places) = np.random.default_rng(17), (each * side**2 // 8_100 for each in (400_000, 300))
     centres, risk = _areas(folder, side, side, rng)
-    population, places = rng.lognormal(0, 0.8, side**2), rng.uniform(0, side, (300, 2))
+    population, places = rng.lognormal(0, 0.8, side**2), rng.uniform(0, side, (places, 2))
     area = rng.choice(side**2, count, p=population / population.sum())
     hospital = KDTree(places).query(rng.normal(centres[area], 2))[1]
     agency = (places * [5, 4] // side).astype(int) @ [4, 1]
     rows = pd.DataFrame({"age": rng.integers(40, 95, count), "sex": rng.choice(["F", "M"], count)})
-    eta = -2 + 0.03 * (rows.age - 65) + 0.2 * (rows.sex == "M") + risk[area] + rng.normal(0, 0.25, 300)[hospital]
+    eta = (
+        -2 + 0.03 * (rows.age - 65) + 0.2 * (rows.sex == "M") + risk[area] + rng.normal(0, 0.25, len(places))[hospital]
+    )
     rows = rows.assign(died=rng.binomial(1, expit(eta)), area=area + 1, hospital=hospital, site=agency[hospital])
     term, prior = (" + (1 | site:hospital)", '"site:hospital.sd" = "pc(1, 0.01)"') if hospitals else ("", "")
     study = _MAP_STUDY.format(formula=f"died ~ age + sex{term}", family="binomial", effects="", priors=prior)

@@ -1,6 +1,7 @@
 """What the set-up rounds agree on. With the study it fixes the model, at the coordinator and at every site."""
 
 import base64
+import zlib
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from fedinla.arrays import Bools, Floats
+from fedinla.arrays import Bools, Floats, Ints
 from fedinla.errors import InputError
 
 MAX_CUTS = 500
@@ -159,6 +160,11 @@ class Plan(BaseModel):
     basis:      makes the centred and scaled fixed columns orthonormal; see `packed_triangle`.
     slopes:     for each random term whose hyperparameters are those of centred columns.
     precisions: the mean of one over the rows' known variances, by variant.
+
+    Format 3 adds those that make the layout sparse; see `fedinla.inla.layout`. Their numbers are `packed_integers`.
+
+    anonymous:  for each private term whose groups have nodes, the beginnings of their tags, in the nodes' order.
+    crossed:    the effects between which the layout has only the `pairs` of nodes that some row has.
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True)
@@ -178,10 +184,13 @@ class Plan(BaseModel):
     weight_unit: FiniteFloat = Field(default=1.0, gt=0)
     counts: Counts | None = None
     described: Described | None = None
-    format: Literal[1, 2] = 1
+    format: Literal[1, 2, 3] = 1
     basis: str = ""
     slopes: dict[str, SlopeBasis] = {}
     precisions: dict[str, FiniteFloat] = {}
+    anonymous: dict[str, str] = {}
+    crossed: tuple[tuple[str, str], ...] = ()
+    pairs: str = ""
 
     def to_json(self) -> str:
         unused = {key for key, field in Plan.model_fields.items() if getattr(self, key) == field.default}
@@ -208,6 +217,25 @@ def unpacked_triangle(text: str, size: int) -> Floats:
     if not (np.isfinite(matrix).all() and matrix.diagonal().all()):
         raise ValueError
     return matrix
+
+
+def packed_integers(values: Ints) -> str:
+    """Their differences as little-endian 64-bit integers, first bytes first, deflated and in base 64."""
+    planes = np.diff(values, prepend=0).astype("<i8").view(np.uint8).reshape(-1, 8).T
+    return base64.b64encode(zlib.compress(planes.tobytes())).decode() if len(values) else ""
+
+
+def unpacked_integers(text: str, most: int) -> Ints:
+    """Raises ValueError unless they are whole, and no more than `most`."""
+    inflater = zlib.decompressobj()
+    try:
+        content = inflater.decompress(base64.b64decode(text), 8 * most + 1)
+    except zlib.error:
+        raise ValueError from None
+    if text and not inflater.eof:
+        raise ValueError
+    planes = np.frombuffer(content, np.uint8).reshape(8, len(content) // 8)
+    return np.cumsum(np.ascontiguousarray(planes.T).view("<i8"))
 
 
 def _upper(size: int) -> Bools:

@@ -46,7 +46,7 @@ def test_many_levels_stay_sparse():
 def test_a_layout_that_would_be_dense_and_huge_is_refused_with_its_size(formula, cause):
     frame = pd.DataFrame({"site": "a", "g": np.arange(9_000), "h": np.arange(9_000), "y": 1})
     with pytest.raises(RefusalError, match=rf"too large.*GB.*{cause}"):
-        fit(frame, formula=formula, family="poisson")
+        fit(frame, "recursive", formula=formula, family="poisson")
 
 
 def test_a_study_beyond_the_machines_memory_is_refused_with_the_estimate():

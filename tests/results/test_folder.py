@@ -55,6 +55,17 @@ def test_a_stored_result_of_format_1_predicts_and_draws_its_report(tmp_path):
     assert "Effect: trend" in (tmp_path / "again/report.html").read_text(encoding="utf-8")
 
 
+def test_a_stored_result_of_format_3_rebuilds_its_sparse_layout():
+    folder = FORMAT_1.with_name("format-3")
+    posterior, area = fedinla.load(folder), table(folder / "effects" / "area.csv")
+    assert posterior._model.anonymous and posterior._model.plan.crossed
+    rebuilt = posterior.combine({name: {f"area[{name}]": 1} for name in area.index.astype(str)})
+    np.testing.assert_allclose(rebuilt, area, atol=0.02 * area.sd.min())
+    rows = pd.DataFrame({"area": [1, 40], "hospital": [0, 3], "x": [0.5, -1]})
+    found = posterior.predict(rows, private=True, site="s0")
+    np.testing.assert_allclose(found, pd.read_csv(folder.with_name("format-3-predictions.csv")), rtol=1e-5)
+
+
 def test_a_stored_result_of_format_2_keeps_its_priors_and_predictions():
     posterior, fixed = fedinla.load(FORMAT_2), table(FORMAT_2 / "fixed.csv")
     rebuilt = posterior.combine({name: {name: 1} for name in fixed.index})

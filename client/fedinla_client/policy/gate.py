@@ -12,6 +12,7 @@ from fedinla.errors import RefusalError
 from fedinla.features import TOTAL
 from fedinla.local.descriptive.answers import described_labels
 from fedinla.local.disclosure import Breach, RowRules, factor_names, notices
+from fedinla.local.disclosure.anonymous import anonymous_breaches
 from fedinla.local.disclosure.total import UnjudgedError, judge_total
 from fedinla.local.disclosure.total.withholding import withhold_together
 from fedinla.local.disclosure.withholding import Withholding
@@ -22,6 +23,7 @@ from fedinla.plan import Intervals, Plan, Transform
 from fedinla.questions import QUESTIONS, set_up_request
 from fedinla.questions.descriptive import flag_shapes
 from fedinla.questions.joined import kinds_in, separated
+from fedinla.questions.layout import TAGS
 from fedinla.questions.question import Cells, count_points
 from fedinla.questions.total import WORDS, design_digest, plans_to_check, rough_transforms
 from fedinla.sites import Request, Summary
@@ -79,6 +81,7 @@ class Gate:
         self._left_to_total: list[Breach] = []
         self._transforms: dict[str, Transform] = {}
         self._intervals: Intervals | None = None
+        self._anonymous: set[str] = set()
         site.rules = policy if policy.checks_rows_of(proposal.dataset) else None
         site.fewest_at_risk = policy.node_rule[1] * policy.checks_rows_of(proposal.dataset)
 
@@ -276,6 +279,7 @@ class Gate:
         self._check_factors(plan)
         self._check_transforms(plan)
         self._check_cuts(plan)
+        self._check_anonymous(plan)
 
     def _check_factors(self, plan: Plan) -> None:
         """The review covers any levels, centres and scales, but not making a number a factor, or back."""
@@ -306,6 +310,17 @@ class Gate:
         if found := self._breaches(rows, self._transforms):
             self._refuse_own(found)
         self._rows, self._intervals = rows, plan.intervals
+
+    def _check_anonymous(self, plan: Plan) -> None:
+        """Whether private groups have nodes follows from their pooled number, which also comes after the review."""
+        if plan.anonymous.keys() <= self._anonymous:
+            return
+        proposal, name, rules = self._proposal, self._rows.site, self._site.rules
+        if TAGS.name not in proposal.questions:
+            raise RefusalError(f"Site '{name}' has not agreed to nodes for its private groups. Do all run one release?")
+        if rules and (found := anonymous_breaches(rules, proposal.study, self._rows, plan, plan.anonymous)):
+            raise _logged_refusal(proposal, name, self._log, found)
+        self._anonymous |= plan.anonymous.keys()
 
 
 def _logged_refusal(proposal: Proposal, site: str, log: AuditLog, found: list[Breach]) -> RefusalError:

@@ -147,6 +147,7 @@ class LocalStudy:
         if self.left_to_total:
             raise HeldError
         self._present = None  # It holds the whole table.
+        self._site.secret = self._site.secret or hmac.digest(self._folder.salt, b"tags", "sha256")
         before = self._site.private
         summary = self.gate.answer(request)
         for each in self._site.findings.pop(self.name, ()):

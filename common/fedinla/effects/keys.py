@@ -17,6 +17,7 @@ class EffectKeys(Content):
     mesh: MeshContent | None = None
     over: "EffectKeys | None" = None
     sites: tuple[str, ...] | None = Field(default=None, min_length=1)
+    contains: tuple[str, ...] | None = Field(default=None, min_length=1)
 
     @property
     def open_indices(self) -> tuple[str, ...]:

@@ -24,11 +24,15 @@ _MOST_POINTS = 2000  # the surrogate's own cost grows as the cube, and is then t
 class CostLimits:
     """point_flops: a point of θ is expensive if its factorisation takes more operations.
     grid_flops:  the operations that the integration over θ may take.
-    memory:      in bytes; by default the machine's."""
+    memory:      in bytes; by default the machine's.
+    linked_entries:  from so many among an effect's nodes, few private groups that link them get nodes of their own.
+    crossed_entries: from so many between two effects, the sites are asked which of them their rows have."""
 
     point_flops: float = 1e8
     grid_flops: float = 1e10
     memory: float | None = None
+    linked_entries: int = _EXPENSIVE_ENTRIES
+    crossed_entries: int = 10_000
 
 
 DEFAULT_LIMITS = CostLimits()
@@ -57,10 +61,12 @@ def plan_budget(field: Field, design_rows: int, limits: CostLimits = DEFAULT_LIM
     if constrained is not None:
         remedy = f"Make '{constrained.name}' coarser, or give it a model without constraints, such as ar1."
         _check_memory(4 * 16 * model.size * constraints, limits, remedy)
-    if model.private:
+    if model.integrated:
         remedy = "Use fewer shared nodes or fewer private groups."
         _check_memory(
-            4 * 8 * model.size * model.depth * max(model.plan.private.values()) / len(model.plan.sites), limits, remedy
+            4 * 8 * model.group_width * model.depth * max(model.plan.private.values()) / len(model.plan.sites),
+            limits,
+            remedy,
         )
 
     solver = field.solver

@@ -49,6 +49,8 @@ def first_orders(model: Model, design_rows: int) -> tuple[Orders, str]:
         return (), "by a Gaussian variational approximation"
     if model.study.inference.approximation == "laplace":
         return (), without_quadrature(model, "asked")
+    if model.anonymous:
+        return (), without_quadrature(model, "they span a large shared effect")
     if not model.plan.nesting:
         return (), without_quadrature(model, "they are crossed")
     sizes = [model.plan.rows / model.plan.private[term.name] for term in model.private for _ in term.columns]
@@ -86,7 +88,7 @@ def choose_orders(conditionals: Conditionals, taylor: TaylorExpansion, design_ro
 
 
 def _most_nodes(model: Model, design_rows: int) -> float:
-    work = max(design_rows, max(model.plan.private.values()) * model.size)
+    work = max(design_rows, max(model.plan.private.values()) * model.group_width)
     return min(MAX_QUADRATURE_NODES, _MAX_WORK / work)
 
 

@@ -55,7 +55,7 @@ def check_by_sampling(
     draws: int,
 ) -> SamplingCheck:
     model = conditionals.model
-    if budget.expensive or model.size > MAX_NODES:
+    if budget.expensive or model.size > MAX_NODES or model.anonymous:
         return SamplingCheck(0.0, made=False)
     rng = np.random.default_rng(0)
     theta, log_q = _draw_theta(integration, round(np.log2(draws / _REPLICATES / _DRAWS_FOR_EACH_THETA)), rng)

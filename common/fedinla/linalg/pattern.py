@@ -48,13 +48,17 @@ class Pattern:
 
     def locate(self, rows: ArrayLike, cols: ArrayLike) -> Ints:
         """Positions of entries from either triangle, in the shape to which `rows` and `cols` broadcast."""
+        positions = self.find(rows, cols)
+        if absent := np.count_nonzero(positions < 0):
+            raise ValueError(f"{absent} of the entries are not in the pattern.")
+        return positions
+
+    def find(self, rows: ArrayLike, cols: ArrayLike) -> Ints:
+        """As `locate`, with −1 for an entry that is not in the pattern."""
         keys = _entry_keys(self.size, rows, cols)
         # The last diagonal entry has the largest key there can be, so every position is in range.
         positions = np.searchsorted(self._keys, keys)
-        absent = self._keys[positions] != keys
-        if absent.any():
-            raise ValueError(f"{np.count_nonzero(absent)} of the entries are not in the pattern.")
-        return positions
+        return np.where(self._keys[positions] == keys, positions, -1)
 
     def matrix(self, values: Floats) -> Sparse:
         """The whole symmetric matrix, as a CSR array of its own."""

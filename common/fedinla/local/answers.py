@@ -45,8 +45,7 @@ def expansions(data: SiteData, arrays: Arrays, only_integrated: bool = False) ->
     wanted = [tuple(rule) for rule in arrays["orders"].tolist()]
     for rule in dict.fromkeys(wanted):
         orders = _checked_orders(data, rule)
-        width = len(data.levels.seen) if data.levels else data.model.fixed.size
-        numbers = max(len(data.design) * max(math.prod(orders), width // 4, 1), data.model.layout.nnz // 4)
+        numbers = max(len(data.design) * max(math.prod(orders), data.width // 4, 1), data.model.layout.nnz // 4)
         points = np.flatnonzero([each == rule for each in wanted])
         for some in np.array_split(points, min(len(points), 1 + len(points) * numbers // _NUMBERS_AT_ONCE)):
             theta, x = arrays["theta"][some], _points_last(arrays["x"][some])
@@ -60,7 +59,7 @@ def _checked_orders(data: SiteData, rule: tuple[float, ...]) -> tuple[int, ...]:
     if not any(rule):
         return ()
     allowed = all(order in range(3, MAX_ORDER + 1) for order in rule) and math.prod(rule) <= MAX_QUADRATURE_NODES
-    if not (allowed and data.model.plan.nesting):
+    if not (allowed and data.model.plan.nesting and not data.anonymous):
         raise RefusalError("The request asks for a quadrature beyond the limits. Check that all run the same release.")
     return tuple(map(int, rule))
 
@@ -136,15 +135,15 @@ def _cubes(at: Expansion, directions: Floats, covariance: Floats) -> dict[str, F
         return {}
     if count < len(at.theta):
         at = Expansion(at.data, at.theta[:count], at.x[:, :count], at.orders)
-    design, cubes, own = at.data.design, np.zeros((count, width)), np.zeros((count, size))
+    model, cubes, own = at.data.model, np.zeros((count, width)), np.zeros((count, size))
     step = max(1, _NUMBERS_AT_ONCE // at.eta.size)
     for first in range(0, width, step):
         moved = at.moves(directions[:, :, first : first + step])
         cubes[:, first : first + step] = np.einsum("rk,rmk->km", at.third, moved * moved * moved)
-    for k in range(count if at.mode is None and width < size else 0):
-        shared = design.own_covariances(covariance[:, k])
-        own[k] = np.bincount(design.nodes.ravel(), (at.third[:, k, None] * shared * shared * shared).ravel(), size)
-    return {"cubes": cubes, "own_cubes": own / at.data.model.node_units**3}
+    if width < size and model.effects:
+        shared = slice(model.effects[-1].nodes.stop)  # those of anonymous groups stay here
+        own[:, shared] = at.own_cubes(covariance[:, :count])[shared].T
+    return {"cubes": cubes, "own_cubes": own / model.node_units**3}
 
 
 def _hazards(at: Expansion, _: Arrays) -> Arrays:

@@ -9,6 +9,8 @@ from fedinla.arrays import Ints
 from fedinla.errors import InputError
 from fedinla.local.design import Design
 from fedinla.local.likelihood import Likelihood, Stretch
+from fedinla.local.private.anonymous import AnonymousGroups
+from fedinla.local.private.contained import check_contained
 from fedinla.local.private.levels import Levels
 from fedinla.local.rows import Rows, number_groups
 from fedinla.model import Model
@@ -26,6 +28,8 @@ class SiteData:
 
     def __init__(self, model: Model, parts: Sequence[Rows]) -> None:
         self.model, self.parts = model, parts
+        for rows in parts:
+            check_contained(model, rows)
         self.originals = [
             Stretch(model.families[rows.site], rows.response, rows.weight if (rows.weight != 1).any() else None)
             for rows in parts
@@ -41,6 +45,15 @@ class SiteData:
             raise
         self.likelihood = Likelihood([stretch for _, stretch, _ in merged], self.originals)
         self.levels = Levels(model, distinct, self.design) if model.private else None
+        self.anonymous = (
+            AnonymousGroups(self.levels, distinct, self.design) if self.levels and model.anonymous else None
+        )
+
+    @property
+    def width(self) -> int:
+        """How many numbers the largest working arrays have for each row or private group."""
+        levels = self.anonymous.inner if self.anonymous else self.levels
+        return levels.reach.width if levels else self.model.fixed.size
 
 
 def _merge(model: Model, rows: Rows, original: Stretch) -> tuple[Rows, Stretch, Ints]:

@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from fedinla.arrays import Floats, Ints, Sparse
+from fedinla.errors import RefusalError
 from fedinla.local.columns import column_values, effect_nodes, offsets
 from fedinla.local.rows import Rows
 from fedinla.model import Model
+from fedinla.model.layout import MISFIT
 
 
 class Design:
@@ -29,8 +31,18 @@ class Design:
         width = max(nodes.shape[1] for nodes, _ in seen)
         self.nodes: Ints = np.concatenate([_widened(nodes, width) for nodes, _ in seen])
         self.weights: Floats = np.concatenate([_widened(weights, width) for _, weights in seen])
-        starts = np.arange(len(self) + 1) * width
-        self.effects = sparse.csr_array((self.weights.ravel(), self.nodes.ravel(), starts), (len(self), model.size))
+
+    def with_nodes(self, nodes: Ints, weights: Floats) -> "Design":
+        """The same rows with weights on further nodes, both (rows, m)."""
+        other = Design.__new__(Design)  # a copy would keep what is cached
+        other.model, other.offset, other.fixed = self.model, self.offset, self.fixed
+        other.nodes, other.weights = np.hstack([self.nodes, nodes]), np.hstack([self.weights, weights])
+        return other
+
+    @cached_property
+    def effects(self) -> Sparse:
+        starts = np.arange(len(self) + 1) * self.nodes.shape[1]
+        return sparse.csr_array((self.weights.ravel(), self.nodes.ravel(), starts), (len(self), self.model.size))
 
     def __len__(self) -> int:
         return len(self.offset)
@@ -99,7 +111,9 @@ class Design:
         found: list[tuple[int, int, Ints, Ints]] = []
         for a, b in zip(*np.tril_indices(self.nodes.shape[1]), strict=True):
             rows = np.flatnonzero(self.weights[:, a] * self.weights[:, b])
-            found.append((int(a), int(b), rows, self.model.layout.locate(self.nodes[rows, a], self.nodes[rows, b])))
+            found.append((int(a), int(b), rows, self.model.layout.find(self.nodes[rows, a], self.nodes[rows, b])))
+            if (found[-1][-1] < 0).any():
+                raise RefusalError(MISFIT)
         return found
 
     @cached_property

@@ -9,7 +9,8 @@ from fedinla.arrays import Floats
 from fedinla.families.base import Kernel
 from fedinla.local.data import SiteData
 from fedinla.local.likelihood import RowKernel, smoothed
-from fedinla.local.private.derivatives import laplace_addition, quadrature_additions
+from fedinla.local.private.anonymous import AnonymousMode
+from fedinla.local.private.derivatives import add_by_laplace, add_by_quadrature
 from fedinla.local.private.mode import PrivateMode, find_mode
 from fedinla.local.private.quadrature import Quadrature, integrate
 
@@ -48,6 +49,10 @@ class Expansion:
             self.mode = find_mode(data.levels, loadings, self.kernel_at, self.base, list(start), tolerance)
         self.eta: Floats = self.mode.eta if self.mode else self.base
         self.kernel: Kernel = self.mode.kernel if self.mode else self.kernel_at(self.base)
+        self.anonymous = AnonymousMode(data.anonymous, self.mode, theta) if data.anonymous and self.mode else None
+        # The private nodes that the site takes out of the curvature, and the design of the nodes that are left.
+        self.integrated = self.anonymous.inner if self.anonymous else self.mode
+        self._sent = data.anonymous.design if data.anonymous else data.design
 
     @property
     def v(self) -> Sequence[Floats]:
@@ -64,7 +69,8 @@ class Expansion:
         constant = self.data.likelihood.constant(self.theta)
         if self.mode is None:
             return constant + self.kernel.value.sum(axis=0)
-        return np.where(self.mode.found, constant + (self.quadrature or self.mode).log_integral, np.nan)
+        value = (self.quadrature or self.mode).log_integral + (self.anonymous.value if self.anonymous else 0.0)
+        return np.where(self.mode.found, constant + value, np.nan)
 
     def derivatives(self) -> tuple[Floats, Floats]:
         """The gradient (n, K), and minus the Hessian on the layout (e, K)."""
@@ -73,15 +79,16 @@ class Expansion:
         design, kernel = self.data.design, self.quadrature.kernel
         weights = self.quadrature.row_mean(kernel.curvature)
         gradient = design.gather(self.quadrature.row_mean(kernel.gradient))
-        to_gradient, to_curvature = quadrature_additions(self.mode, self.quadrature, weights)
-        gradient[self.mode.levels.seen] += to_gradient
-        return gradient, _added(design.curvature(weights), self.mode, to_curvature)
+        curvature = design.curvature(weights)
+        add_by_quadrature(self.mode, self.quadrature, weights, gradient, curvature)
+        return gradient, curvature
 
     def profile_derivatives(self) -> tuple[Floats, Floats]:
         """Those of Laplace's method, whatever the `orders`."""
-        design = self.data.design
-        gradient, curvature = design.gather(self.kernel.gradient), design.curvature(self.kernel.curvature)
-        return gradient, _added(curvature, self.mode, laplace_addition(self.mode)) if self.mode else curvature
+        gradient, curvature = self.data.design.gather(self.kernel.gradient), self._sent.curvature(self.kernel.curvature)
+        if self.integrated:
+            add_by_laplace(self.integrated, curvature)
+        return gradient, self.anonymous.sent(curvature) if self.anonymous else curvature
 
     @cached_property
     def third(self) -> Floats:
@@ -89,16 +96,31 @@ class Expansion:
 
     def shared_variance(self, covariance: Floats) -> Floats:
         """(rows, K): what the posterior covariance of x, on the layout (e, K), adds to each predictor's variance."""
-        plain = self.data.design.variance(covariance)
-        return np.maximum(plain + self.mode.added_variance(self.seen_covariance(covariance)), 0) if self.mode else plain
+        covariance = self.joint_covariance(covariance)
+        variance = self._sent.variance(covariance)
+        if self.integrated:
+            variance += self.integrated.added_variance(covariance)
+        if self.anonymous:  # that includes what their groups add given x
+            variance -= self.private_variance
+            variance += self.integrated.system.variance(self.integrated.loadings) if self.integrated else 0.0
+        return np.maximum(variance, 0) if self.mode else variance
 
-    def seen_covariance(self, covariance: Floats) -> Floats:
-        """(K, p, p), on the nodes that rows with private effects see."""
-        assert self.mode is not None
-        rows, cols, indices = self.mode.levels.seen_entries
-        dense = np.zeros((covariance.shape[1], *[len(self.mode.levels.seen)] * 2))
-        dense[:, rows, cols] = dense[:, cols, rows] = covariance[indices].T
-        return dense
+    def joint_covariance(self, covariance: Floats) -> Floats:
+        """(e, K): the coordinator's, with any anonymous nodes as their groups' coefficients."""
+        return self.anonymous.scaled(covariance.copy()) if self.anonymous else covariance
+
+    def own_cubes(self, covariance: Floats) -> Floats:
+        """(n, K): Σᵢ ℓ‴ᵢ Cov(ηᵢ, xⱼ)³ over the rows i that see the node j of an effect, from Σ on the layout (e, K)."""
+        design, covariance = self._sent, self.joint_covariance(covariance)
+        added = self.integrated.added_covariances(covariance) if self.integrated else None
+        cubes = np.empty(self.x.shape)
+        for k, entries in enumerate(covariance.T):
+            own = design.own_covariances(entries)
+            own += 0.0 if added is None else added[:, :, k] * (design.weights != 0)
+            cubes[:, k] = np.bincount(
+                design.nodes.ravel(), (self.third[:, k, None] * own * own * own).ravel(), len(cubes)
+            )
+        return cubes
 
     @cached_property
     def private_variance(self) -> Floats:
@@ -126,13 +148,7 @@ class Expansion:
         points, size, width = directions.shape
         moved = self.data.design.apply(directions.transpose(1, 2, 0).reshape(size, -1)).reshape(-1, width, points)
         if self.mode is not None:
-            levels = self.mode.levels
-            carried = self.mode.carried(directions[:, levels.seen])
-            moved += levels.apply([z[:, None] for z in self.mode.loadings], carried)
+            levels, loadings = self.mode.levels, [z[:, None] for z in self.mode.loadings]
+            pulls = levels.gather(loadings, self.kernel.curvature[:, None] * moved)
+            moved -= levels.apply(loadings, self.mode.system.solve(pulls))
         return moved
-
-
-def _added(curvature: Floats, mode: PrivateMode, addition: Floats) -> Floats:
-    rows, cols, indices = mode.levels.seen_entries
-    curvature[indices] += addition[:, rows, cols].T
-    return curvature

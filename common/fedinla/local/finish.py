@@ -13,8 +13,9 @@ from fedinla.local.follow_up import subject_criteria
 from fedinla.local.observed import Expected
 from fedinla.local.private.expansion import private_expansion
 from fedinla.local.private.given import variational
-from fedinla.local.private.levels import Levels
-from fedinla.local.private.quadrature import refined
+from fedinla.local.private.levels import Levels, PerLevel
+from fedinla.local.private.mode import PrivateMode
+from fedinla.local.private.quadrature import Quadrature, refined
 from fedinla.local.rows import Rows
 from fedinla.marginals import Mixture
 from fedinla.model.between_sites import why_not_compared
@@ -78,24 +79,41 @@ def _coefficient_moments(at: Expansion, shifted: Expansion, covariance: Floats) 
     """For each level's coefficient u = L v: its mean, variance and third central moment, (3, groups, K)."""
     if at.mode is None or shifted.mode is None:
         return
-    levels, dense, first = at.mode.levels, at.seen_covariance(covariance), 0
-    for term in at.data.model.private:
-        root = term.covariance.root(at.theta[:, term.indices])
+    first = 0
+    if anonymous := at.data.anonymous:
+        variances = at.joint_covariance(covariance)[at.data.model.layout.diagonal]
+        thirds = 0 * variances if at.data.model.quadratic else at.own_cubes(covariance)
+        for term, of_rows in zip(at.mode.levels.terms, anonymous.of_rows, strict=False):
+            v = np.array(shifted.mode.v[first : first + len(term.columns)])
+            means = np.einsum("kcb,bgk->cgk", term.covariance.root(at.theta[:, term.indices]), v)
+            for mean, nodes in zip(means, of_rows[at.mode.levels.rows[first].representatives].T, strict=True):
+                yield np.array([mean, variances[nodes], thirds[nodes]])
+            first += len(term.columns)
+    if at.integrated:
+        joint = at.joint_covariance(covariance)
+        yield from _integrated_moments(at.integrated, at.theta, shifted.mode.v[first:], shifted.quadrature, joint)
+
+
+def _integrated_moments(
+    mode: PrivateMode, theta: Floats, v: PerLevel, quadrature: Quadrature | None, covariance: Floats
+) -> Iterator[Floats]:
+    levels, carried, first = mode.levels, mode.carried(covariance), 0
+    for term in levels.terms:
+        root = term.covariance.root(theta[:, term.indices])
         for c in range(len(term.columns)):
             shares = {first + b: root[:, c, b] for b in range(len(term.columns))}
-            by_level = [share * at.mode.jacobian[level] for level, share in shares.items()]
-            jacobian = np.sum(by_level, axis=0).transpose(2, 0, 1)
-            of_shared = np.einsum("kgp,kgp->gk", jacobian @ dense, jacobian)
-            if (quadrature := shifted.quadrature) is not None:
+            left, right = (sum(s * each[level] for level, s in shares.items()) for each in (carried, mode.jacobian))
+            of_shared = np.einsum("gpk,gpk->gk", left, right)
+            if quadrature is not None:
                 probabilities = quadrature.probabilities[max(shares)]
                 count = probabilities.shape[1]
                 nodes = sum(share * refined(quadrature.nodes[level], count) for level, share in shares.items())
                 mean = (nodes * probabilities).sum(axis=1)
                 variance, third = (((nodes - mean[:, None]) ** k * probabilities).sum(axis=1) for k in (2, 3))
             else:
-                mean = np.sum([share * shifted.mode.v[level] for level, share in shares.items()], axis=0)
-                loadings = [np.broadcast_to(shares.get(level, 0.0), at.eta.shape) for level in range(len(levels))]
-                variance, third = at.mode.system.variance(loadings)[levels.rows[first].representatives], 0 * mean
+                mean = np.sum([share * v[level] for level, share in shares.items()], axis=0)
+                loadings = [np.broadcast_to(shares.get(level, 0.0), mode.eta.shape) for level in range(len(levels))]
+                variance, third = mode.system.variance(loadings)[levels.rows[first].representatives], 0 * mean
             yield np.array([mean, variance + of_shared, third])
         first += len(term.columns)
 

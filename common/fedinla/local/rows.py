@@ -35,6 +35,7 @@ class Rows:
     people:   who is on each line, for the site's policy.
     unsplit:  one row for each subject, even one who was never at risk. It is kept only for [describe].
     changes:  for each value of [standardise], the columns that it changes, on the subjects' lines.
+    secret:   the site's key for the tags of its private groups. One owner's files need none.
     """
 
     site: str
@@ -55,6 +56,7 @@ class Rows:
     people: People = field(default_factory=People)
     unsplit: "Rows | None" = None
     changes: tuple["Rows", ...] = ()
+    secret: bytes = field(default=b"", repr=False)
 
     @classmethod
     def of_table(

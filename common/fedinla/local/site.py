@@ -3,6 +3,7 @@
 import copy
 import threading
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache, reduce
 from importlib import import_module
 from operator import add
@@ -52,6 +53,7 @@ class Site:
     withheld:        what its rules withhold from the `described` columns, by the plan for those.
     person:          the column by which its policy tells people apart, if any.
     incomplete:      each table with its gaps, if the study imputes them. Its policy may `withhold` some rows.
+    secret:          see `Rows`. A daemon sets one that outlasts a restart.
     """
 
     def __init__(
@@ -72,6 +74,7 @@ class Site:
         self.parts = self._as_read = [each.rows for each in self.incomplete] or complete
         self._intervals: Intervals | None = None
         self.fewest_at_risk = 0
+        self.secret = b""
         self.rules: RowRules | None = None
         self.private_by_site: dict[str, PrivateResult] = {}
         self.description = reduce(add, map(lambda rows, table: setup.describe(study, rows, table), self.parts, tables))
@@ -97,7 +100,7 @@ class Site:
     @property
     def with_rows(self) -> list[Rows]:
         """A subset may leave a part none."""
-        return [rows for rows in self.parts if len(rows)]
+        return [replace(rows, secret=self.secret) for rows in self.parts if len(rows)]
 
     def split_at(self, plan: Plan) -> list[Rows]:
         """Makes `parts` the rows that the plan's cuts give."""

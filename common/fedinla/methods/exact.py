@@ -26,6 +26,7 @@ from fedinla.inla.hyper.conflict import prior_conflicts
 from fedinla.inla.hyper.evaluator import Evaluator
 from fedinla.inla.hyper.integration import integrate
 from fedinla.inla.latent import Corrector
+from fedinla.inla.layout import with_sparse_layout
 from fedinla.inla.propagation import Propagation
 from fedinla.inla.quadrature import first_orders
 from fedinla.inla.rounds import Rounds
@@ -43,13 +44,12 @@ from fedinla.methods.summary import build_result, exchange_summary, finish_at_si
 from fedinla.model import Model
 from fedinla.model.between_sites import forest_column
 from fedinla.model.field import Field
+from fedinla.model.layout import CROSSED_FILL
 from fedinla.questions.exact import PROPAGATION, may_refit
 from fedinla.questions.robust import check_size
 from fedinla.results.result import Result
 from fedinla.sites import Sites
 from fedinla.study import Study
-
-_CROSSED_FILL = 15  # layout entries for each node
 
 Progress = Callable[[str], None]
 
@@ -61,7 +61,7 @@ def fit_exact(
     progress("Agreeing on columns and levels")
     agreement = agree(study, sites)
     plan, sample = weigh(study, agreement.plan, sites) if study.robust_key else (agreement.plan, None)
-    agreement, model = replace(agreement, plan=plan), Model(study, plan)
+    model = Model(study, plan)
     if sample:
         check_size(model)
         check_clusters(model, sample)
@@ -71,7 +71,8 @@ def fit_exact(
     progress(f"Rows: {model.plan.rows:,}; shared nodes: {model.size:,}; hyperparameters: {len(model.parameters)}")
     for note in of_size(study, agreement.design_rows):
         progress(note)
-    rounds = Rounds(model, sites)
+    model = with_sparse_layout(model, sites, limits)
+    agreement, rounds = replace(agreement, plan=model.plan), Rounds(model, sites)
     field = Field(model, occupied := occupied_entries(rounds))
     budget = plan_budget(field, agreement.design_rows, limits)
 
@@ -93,14 +94,16 @@ def fit_exact(
 
 
 def occupied_entries(rounds: Rounds) -> Ints | slice:
-    """Crossed effects fill the layout but share few rows. One look at the summed curvature keeps the factor sparse."""
+    """Crossed effects fill the layout but share few rows. Where the plan does not list their pairs, one look at
+    the summed curvature keeps the factor sparse."""
     model = rounds.model
     # Slopes and private effects can cancel an entry at one point and not at another.
     plain = [effect for effect in model.effects if not any(column.parts for column in effect.columns)]
     if (
         model.links_all_nodes
+        or model.plan.crossed
         or len(plain) < max(2, len(model.effects))
-        or model.layout.nnz < _CROSSED_FILL * model.size
+        or model.layout.nnz < CROSSED_FILL * model.size
     ):
         return slice(None)
     answer = rounds.expand(model.parameters.start[None], model.latent_start[None], ())

@@ -18,9 +18,10 @@ class Field:
 
     The pattern joins the prior's entries and the layout's, so it is ordered and analysed once. Layout entries that
     are not `occupied` by any row are left out of it; a covariance read through `on_layout` means nothing at those.
+    It also has any `further` entries at which the covariance is wanted.
     """
 
-    def __init__(self, model: Model, occupied: Ints | slice = _EVERY_ENTRY) -> None:
+    def __init__(self, model: Model, occupied: Ints | slice = _EVERY_ENTRY, further: Pattern | None = None) -> None:
         self.model = model
         parts = [(0, sparse.coo_array(np.tril(model.fixed_prior.precision)))]
         parts += [(e.nodes.start, sparse.tril(part, format="coo")) for e in model.effects for part in e.latent.parts]
@@ -28,7 +29,8 @@ class Field:
         cols = np.concatenate([start + part.col for start, part in parts])
         layout = model.layout
         seen = layout.rows[occupied], layout.cols[occupied]
-        self.pattern = Pattern.from_entries(model.size, np.append(rows, seen[0]), np.append(cols, seen[1]))
+        entries = [(rows, cols), seen, *([(further.rows, further.cols)] if further else [])]
+        self.pattern = Pattern.from_entries(model.size, *map(np.concatenate, zip(*entries, strict=True)))
         self._occupied, self._on_occupied = occupied, self.pattern.locate(*seen)
         self.on_layout = np.zeros(layout.nnz, dtype=int)
         self.on_layout[occupied] = self._on_occupied
@@ -39,6 +41,7 @@ class Field:
     def solver(self) -> Solver:
         model = self.model
         blocks = [sparse.csr_array((0, model.fixed.size)), *(effect.latent.constraints for effect in model.effects)]
+        blocks += [effect.latent.constraints for effect in model.anonymous]
         pins = [np.zeros(0, int), *(effect.nodes.start + effect.latent.pins for effect in model.effects)]
         return Solver(self.pattern, sparse.block_diag(blocks, format="csr"), np.concatenate(pins))
 

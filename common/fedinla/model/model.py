@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fedinla.arrays import Floats, Ints
+from fedinla.arrays import Bools, Floats, Ints
 from fedinla.effects import build_effect
 from fedinla.effects.base import LabelAxis, LatentModel
 from fedinla.effects.grouped import GroupCovariance, GroupedEffect
@@ -17,18 +17,22 @@ from fedinla.model.baseline import family_of, own_latent
 from fedinla.model.coding import Column, SmoothTerm, code_terms, smooth_terms, variants_in_use
 from fedinla.model.fixed import FixedEffects
 from fedinla.model.fixed_prior import ALL_COEFFICIENTS, AT_MEANS, FixedPrior, fixed_prior, stated_prior
-from fedinla.model.layout import build_layout
+from fedinla.model.layout import Structure
 from fedinla.model.parameters import Parameters, UnknownParameterError
 from fedinla.model.scales import predictor_unit, response_size, typical_size
 from fedinla.model.standardisation import priors_at_origin
 from fedinla.model.terms import PrivateTerm, SharedEffect, SiteFamily
-from fedinla.plan import Plan
+from fedinla.plan import Plan, unpacked_integers
 from fedinla.study import Study
 from fedinla.study.formula import SITE, RandomTerm
 
 
 class Model:
-    """η = offset + A x + Z u, with `size` shared nodes x (the fixed ones first) and each site's private nodes u."""
+    """η = offset + A x + Z u, with `size` shared nodes x (the fixed ones first) and each site's private nodes u.
+
+    anonymous: nodes after the effects' for the first few `private` terms. They have no prior and no name, and only
+               carry a factor of the curvature; see `fedinla.local.private.anonymous`. `tags` says whose they are.
+    """
 
     def __init__(self, study: Study, plan: Plan) -> None:
         if not study.has_model:
@@ -48,7 +52,8 @@ class Model:
             latent = build_effect(name, spec, plan.groups) if name in study.effects else own_latent(name, study, plan)
             indices = self.parameters.add_all(name, latent.hypers, [self.unit])
             sites = frozenset(site for site in plan.sites if name in study.effects_at(site))
-            self.effects.append(SharedEffect(name, latent, self._claim_nodes(name, latent), indices, sites))
+            nodes = self._claim_nodes(name, latent)
+            self.effects.append(SharedEffect(name, latent, nodes, indices, sites, contains=spec.contains or ()))
         self.smooths = smooth_terms(study, plan)
         for name, smooth in self.smooths.items():
             self._add_smooth(name, smooth)
@@ -56,6 +61,10 @@ class Model:
             self._add_random_term(term)
         if plan.nesting:
             self.private.sort(key=lambda term: plan.nesting.index(term.name))
+        self.anonymous: list[SharedEffect] = []
+        self.tags: list[Ints] = []
+        for outer in self.private[: len(plan.anonymous)]:
+            self._add_anonymous(outer)
         self._check_names()
 
     @cached_property
@@ -66,7 +75,32 @@ class Model:
     @cached_property
     def layout(self) -> Pattern:
         """The entries of the curvature that sites send."""
-        return build_layout(self.size, self.fixed.size, self.effects, self.links_all_nodes)
+        return self.structure.pattern()
+
+    @cached_property
+    def structure(self) -> Structure:
+        names = [term.name for term in self.integrated]
+        linked = frozenset(each.name for each in self.effects if self.partial or not set(names) <= set(each.contains))
+        effects = [*self.effects, *self.anonymous]
+        return Structure(self.size, self.fixed.size, effects, linked, [] if self.partial else names, self.plan)
+
+    @property
+    def integrated(self) -> list[PrivateTerm]:
+        """The private terms that the sites take out of the curvature themselves."""
+        return self.private[len(self.anonymous) :]
+
+    @cached_property
+    def is_linked(self) -> Bools:
+        """(size,): whether one group of those terms may see the node together with any other such node."""
+        is_linked = np.arange(self.size) < self.fixed.size
+        for effect in self.effects:
+            is_linked[effect.nodes] = effect.name in self.structure.linked
+        return is_linked
+
+    @property
+    def group_width(self) -> int:
+        """About how many nodes a site's arrays hold for each group of those terms."""
+        return int(self.is_linked.sum()) + len(self.structure.effects) - len(self.structure.linked)
 
     @property
     def partial(self) -> bool:
@@ -89,6 +123,8 @@ class Model:
         units = np.full(self.size, self.unit)
         for effect in self.effects:
             units[effect.nodes] = np.repeat(self._units(effect.columns), effect.latent.size // len(effect.columns))
+        for effect in self.anonymous:
+            units[effect.nodes] = 1
         return units
 
     @cached_property
@@ -164,7 +200,7 @@ class Model:
         """In words, for messages."""
         if node < self.fixed.size:
             return f"the coefficient '{self.fixed.names[node]}'"
-        return f"the effect '{next(effect.name for effect in self.effects if node < effect.nodes.stop)}'"
+        return f"the effect '{next(effect.name for effect in self.structure.effects if node < effect.nodes.stop)}'"
 
     def _units(self, columns: tuple[Column, ...]) -> list[float]:
         return [self.unit / typical_size(self.plan.columns[c.name]) if c.parts else self.unit for c in columns]
@@ -218,6 +254,15 @@ class Model:
             latent = GroupedEffect(LabelAxis(term.grouping, self.plan.groups[term.name]), covariance)
             nodes = self._claim_nodes(term.name, latent)
             self.effects.append(SharedEffect(term.name, latent, nodes, indices, sites, columns))
+
+    def _add_anonymous(self, term: PrivateTerm) -> None:
+        tags = unpacked_integers(self.plan.anonymous[term.name], MOST_NODES)
+        if not len(tags) or self.partial or (len(self.plan.anonymous) != len(self.private) and not self.plan.nesting):
+            raise ValueError("The plan cannot give these private groups nodes.")
+        latent = GroupedEffect(LabelAxis(term.grouping, tuple(map(str, range(len(tags))))), term.covariance)
+        nodes = self._claim_nodes(term.name, latent)
+        self.anonymous.append(SharedEffect(term.name, latent, nodes, term.indices, term.sites, term.columns))
+        self.tags.append(tags)
 
     def _sites_with(self, term: RandomTerm) -> Iterator[str]:
         for site in self.plan.sites:

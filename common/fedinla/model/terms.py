@@ -12,7 +12,10 @@ from fedinla.model.coding import INTERCEPT, Column
 
 @dataclass(frozen=True)
 class SharedEffect:
-    """Its nodes are x[nodes], in one run for each of `columns`, and its hyperparameters are θ[indices]."""
+    """Its nodes are x[nodes], in one run for each of `columns`, and its hyperparameters are θ[indices].
+
+    contains: the private terms whose groups each lie within one of its nodes.
+    """
 
     name: str
     latent: LatentModel
@@ -20,6 +23,7 @@ class SharedEffect:
     indices: Ints
     sites: frozenset[str]
     columns: tuple[Column, ...] = (Column(INTERCEPT, ()),)
+    contains: tuple[str, ...] = ()
 
     @property
     def visible(self) -> Ints:

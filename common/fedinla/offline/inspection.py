@@ -11,15 +11,16 @@ from fedinla.backends.inprocess import InProcessSites
 from fedinla.checks.set_up import what_excludes
 from fedinla.errors import InputError
 from fedinla.findings import Finding
+from fedinla.inla.layout import with_sparse_layout
 from fedinla.inla.setup import agree
 from fedinla.local.columns import effect_nodes
 from fedinla.local.descriptive.answers import described_labels
 from fedinla.local.imputation.gaps import Withhold
 from fedinla.local.overview import Reading, readers
+from fedinla.local.private.contained import check_contained
 from fedinla.local.rows import Rows
 from fedinla.local.site import Site
 from fedinla.model import Model
-from fedinla.model.layout import check_layout
 from fedinla.plan import Transform
 from fedinla.study import Study
 from fedinla.study.errors import PooledRowsError
@@ -92,9 +93,10 @@ def _rehearse_set_up(study: Study, table: Table, person: str, withhold: Withhold
     if any(each.operator in ("ns", "s") and str(each) in plan.transforms for each in alone.expressions):
         found.notes.append("The policy is tried with knots at this file's quantiles. A study uses the pooled ones.")
     model = Model(alone, plan)
-    found.attempt(partial(check_layout, model.size, model.fixed.size, model.effects, model.links_all_nodes))
     for effect in model.effects:
         found.attempt(partial(effect_nodes, site.parts[0], effect, plan))
+    found.attempt(partial(check_contained, model, site.parts[0]))
+    found.attempt(partial(with_sparse_layout, model, InProcessSites({table.name: site})))
 
 
 def _as_if_alone(study: Study, site: str) -> Study:

@@ -14,6 +14,7 @@ from fedinla.questions import (
     exact,
     forest,
     imputation,
+    layout,
     recursive,
     robust,
     standardise,
@@ -105,7 +106,9 @@ _NO_FURTHER = {
 _NO_CHECK = {
     "key inference.check_draws": "'check_draws' checks the exact method's posterior. Remove it, or use --method exact."
 }
-_OF_EXACT = _COMMON + robust.QUESTIONS + imputation.QUESTIONS + standardise.QUESTIONS + forest.QUESTIONS
+_OF_EXACT = (
+    _COMMON + robust.QUESTIONS + imputation.QUESTIONS + standardise.QUESTIONS + forest.QUESTIONS + layout.QUESTIONS
+)
 _NO_DESCRIPTION = {
     "key describe": "[describe] needs all rows at once, for its quartiles and risk sets. Use --method exact."
 }

@@ -18,8 +18,8 @@ from fedinla.results.result import Estimates, PrivateResult, Result, Support
 from fedinla.results.table import Table
 from fedinla.study import Study
 
-# A result has the format of its plan, from which its priors are rebuilt.
-FORMAT = 2
+# A result has the format of its plan, from which its priors and its layout are rebuilt.
+FORMAT = 3
 _PRIVATE_FORMAT = 1
 _HEADER = "header.json"
 

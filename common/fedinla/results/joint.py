@@ -87,24 +87,20 @@ class Joint:
         # A partition into independent blocks has another prior than the study's.
         self._model = whole_model(model) if result.summary["method"] == "consensus" else model
         self.reported = reported_nodes(model)
-        self._covered = np.zeros(self._model.layout.nnz, dtype=bool)
-        self._covariances: list[Floats] = []  # at each point, on the covered entries of the layout
+        self._covered = Pattern.from_entries(self._model.size, [], [])
+        self._covariances: list[Floats] = []  # at each point, on the covered entries
 
     def of_rows(self, rows: Combinations) -> Iterator[tuple[slice, Moments]]:
-        """For rows of a design matrix, some at a time. Their pairs of nodes are on the layout, so need no solve."""
+        """For rows of a design matrix, some at a time. Their pairs of nodes join the pattern, so need no solve."""
         model, width = self._model, rows.nodes.shape[1] + 1
         step = max(_ROW_NUMBERS_AT_ONCE // max(len(self._support.weights), width * (model.fixed.size + width)), 1)
         batches = [slice(start, start + step) for start in range(0, len(rows.fixed), step)]
-        wanted = self._covered.copy()
-        for batch in batches:
-            wanted[self._pairs(rows[batch])[1]] = True
-        self._cover(wanted)
-        position = np.cumsum(self._covered) - 1
-        beside = position[model.layout.locate(np.arange(model.size)[:, None], np.arange(model.fixed.size))]
+        self._cover([Pattern.from_entries(model.size, *_pairs(rows[batch])[1:]) for batch in batches])
+        beside = self._covered.locate(np.arange(model.size)[:, None], np.arange(model.fixed.size))
         for batch in batches:
             some, found = rows[batch], []
-            (paired, indices), of_fixed = self._pairs(some), self._internal(some)
-            of_nodes, between = beside[some.nodes], position[indices]
+            (paired, *ends), of_fixed = _pairs(some), self._internal(some)
+            of_nodes, between = beside[some.nodes], self._covered.locate(*ends)
             for k, covariance in enumerate(self._covariances):
                 columns = covariance[of_nodes]
                 with_fixed = of_fixed @ covariance[beside[: model.fixed.size]]
@@ -144,8 +140,9 @@ class Joint:
 
     def on_layout(self) -> Floats:
         """(K, e): the points' covariances."""
-        self._cover(np.ones(len(self._covered), dtype=bool))
-        return np.array(self._covariances)
+        layout = self._model.layout
+        self._cover([layout])
+        return np.array(self._covariances)[:, self._covered.locate(layout.rows, layout.cols)]
 
     def roots(self) -> Floats:
         """(K, n, n): R with R Rᵀ each point's covariance, which constraints may make singular."""
@@ -200,21 +197,17 @@ class Joint:
             for k in map(int, points):
                 yield k, stated or field.factor(self._support.theta[k], self._support.curvature[k])
 
-    def _pairs(self, rows: Combinations) -> tuple[Bools, Ints]:
-        """Each (m, w, w): whether a row weighs both nodes, and if so their entry of the layout."""
-        paired = rows.weights[:, :, None] * rows.weights[:, None] != 0
-        return paired, self._model.layout.locate(rows.nodes[:, :, None] * paired, rows.nodes[:, None] * paired)
-
-    def _cover(self, wanted: Bools) -> None:
+    def _cover(self, wanted: list[Pattern]) -> None:
         """Keeps the covariances at these entries and at those that the fitted rows had."""
-        wanted = wanted | self._occupied
-        if (wanted & ~self._covered).any():
+        layout, occupied = self._model.layout, np.flatnonzero(self._occupied)
+        covered = _union([self._covered, Pattern(layout.size, layout.rows[occupied], layout.cols[occupied]), *wanted])
+        if covered.nnz > self._covered.nnz or not self._covariances:
             # Where the layout is hardly larger than what is wanted, taking all of it spares a later pass.
-            wanted |= 2 * np.count_nonzero(wanted) > len(wanted)
-            field = Field(self._model, entries := np.flatnonzero(wanted))
+            covered = _union([covered, layout]) if 2 * covered.nnz > layout.nnz else covered
+            field = Field(self._model, occupied, covered)
+            entries = field.pattern.locate(covered.rows, covered.cols)
             factors = self._factors(field, range(len(self._support.weights)))
-            self._covariances = [factor.selected_inverse()[field.on_layout[entries]] for _, factor in factors]
-            self._covered = wanted
+            self._covariances, self._covered = [factor.selected_inverse()[entries] for _, factor in factors], covered
 
     def _internal(self, sums: Combinations) -> Floats:
         return sums.fixed @ self._model.fixed.to_natural
@@ -243,6 +236,17 @@ class Joint:
             rows = every[np.flatnonzero(~on_hidden)][:, effect.latent.visible]
             if rows.shape[0]:
                 draws[:, nodes] -= (rows.T @ np.linalg.solve((rows @ rows.T).toarray(), rows @ draws[:, nodes].T)).T
+
+
+def _pairs(rows: Combinations) -> tuple[Bools, Ints, Ints]:
+    """Each (m, w, w): whether a row weighs both nodes, and if so the two."""
+    paired = rows.weights[:, :, None] * rows.weights[:, None] != 0
+    return paired, rows.nodes[:, :, None] * paired, rows.nodes[:, None] * paired
+
+
+def _union(patterns: list[Pattern]) -> Pattern:
+    rows, cols = np.concatenate([each.rows for each in patterns]), np.concatenate([each.cols for each in patterns])
+    return Pattern.from_entries(patterns[0].size, rows, cols)
 
 
 def _replaced(marginals: Mixture, columns: Ints, others: Mixture) -> Mixture:

@@ -18,12 +18,15 @@ _EXAMPLES = {
     "graph": 'graph = "areas.graph"',
     "mesh": "mesh = { box = [x0, y0, x1, y1], max_edge = ... }",
 }
-_FOR_EVERY_MODEL = ("model", "over", "sites")
+_FOR_EVERY_MODEL = ("model", "over", "sites", "contains")
 _LARGEST_INDEX = 2**53  # beyond it, floats skip whole numbers
 
 
 class EffectSpec(EffectKeys):
-    """Without `bins`, the nodes of a `range` are its whole numbers. `sites` are the only ones that have the effect."""
+    """Without `bins`, the nodes of a `range` are its whole numbers. `sites` are the only ones that have the effect.
+
+    It `contains` the private terms whose groups each lie within one of its nodes.
+    """
 
     over: "EffectSpec | None" = None
 
@@ -84,8 +87,8 @@ class EffectSpec(EffectKeys):
         if self.over and not MODELS[self.over.model].serves_over:
             choices = ", ".join(name for name, model in MODELS.items() if model.serves_over)
             raise ValueError(f"`over` cannot be {self.over.model}. Choose from: {choices}.")
-        if self.over and (self.over.over or self.over.sites):
-            raise ValueError("`over` takes no `over` or `sites` of its own. Remove it.")
+        if self.over and (self.over.over or self.over.sites or self.over.contains):
+            raise ValueError("`over` takes no `over`, `sites` or `contains` of its own. Remove it.")
 
 
 def inline_files(name: str, table: dict[str, Any], base: Path) -> dict[str, Any]:

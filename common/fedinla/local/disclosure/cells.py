@@ -116,6 +116,11 @@ def term_margins(view: View) -> list[Margin]:
     return [each for term in view.terms for each in _margin(view, term_name(term), view.cell_keys(term))] + of_weights
 
 
+def outcome_margins(view: View) -> list[Margin]:
+    """One if the outcome is a label or has two values."""
+    return _margin(view, *view.outcome)
+
+
 def _margin(view: View, name: str, keys: Sequence[Key]) -> list[Margin]:
     mergeable = [f"'{key.name}'" for key in keys if len(key.labels) > 2]
     remedy = f"merge levels of {' or '.join(mergeable)}" if mergeable else ""
@@ -123,7 +128,7 @@ def _margin(view: View, name: str, keys: Sequence[Key]) -> list[Margin]:
 
 
 def _crossings(view: View, nodes: Sequence[Margin]) -> Iterator[tuple[Cells, tuple[Margin, ...]]]:
-    outcome, terms = _margin(view, *view.outcome), term_margins(view)
+    outcome, terms = outcome_margins(view), term_margins(view)
     for each in (*outcome, *terms):
         yield each.kind, (each,)
     for columns in labelled_groupings(view.study, view.rows):

@@ -51,7 +51,8 @@ def of_pointwise(at: Expansion) -> Given:
     assert at.mode
     mode, ends = at.mode, np.cumsum([len(nodes) for nodes in at.mode.v])
     jacobian = np.zeros((ends[-1], at.data.model.size))
-    jacobian[:, mode.levels.seen] = np.concatenate(mode.jacobian)[:, :, 0]
+    nodes = np.concatenate([mode.levels.reach.nodes(rows) for rows in mode.levels.rows])
+    np.add.at(jacobian, (np.arange(ends[-1])[:, None], nodes), np.concatenate(mode.jacobian)[:, :, 0])
     return Given(
         np.where(mode.found, np.concatenate(mode.v)[:, 0], np.nan),
         jacobian,

@@ -35,8 +35,9 @@ class PrivateMode:
         return self.kernel.value.sum(axis=0) - 0.5 * (penalty + self.system.log_det)
 
     def couplings(self, weights: Floats) -> PerLevel:
-        """ZᵀWA on the p nodes that the rows see, each (groups, p, K)."""
-        return [self.levels.collect(level, weights * z) for level, z in enumerate(self.loadings)]
+        """ZᵀWA on the p columns of the levels' `reach`, each (groups, p, K)."""
+        levels = self.levels
+        return [levels.reach.collect(rows, weights * z) for rows, z in zip(levels.rows, self.loadings, strict=True)]
 
     @cached_property
     def own_couplings(self) -> PerLevel:
@@ -47,19 +48,23 @@ class PrivateMode:
         """J = ∂v/∂x, each (groups, p, K)."""
         return [-solved for solved in self.system.solve(self.own_couplings)]
 
-    def carried(self, matrices: Floats) -> PerLevel:
-        """J times each point's matrix (K, p, m): each (groups, m, K)."""
-        return [
-            (np.ascontiguousarray(jacobian.transpose(2, 0, 1)) @ matrices).transpose(1, 2, 0)
-            for jacobian in self.jacobian
-        ]
+    def carried(self, covariance: Floats) -> PerLevel:
+        """J Σ, each (groups, p, K), from Σ on the layout (e, K)."""
+        return self.levels.reach.times(covariance, list(zip(self.levels.rows, self.jacobian, strict=True)))
+
+    def added_covariances(self, covariance: Floats) -> Floats:
+        """(rows, m, K): of Z J x with each of a row's shared nodes."""
+        columns, total = self.levels.reach.columns, np.zeros(1)
+        for rows, z, carried in zip(self.levels.rows, self.loadings, self.carried(covariance), strict=True):
+            total = total + z[:, None] * carried[rows.of_member[:, None], columns]
+        return total
 
     def added_variance(self, covariance: Floats) -> Floats:
-        """(rows, K): the diagonal of ÃΣÃᵀ − AΣAᵀ for Σ (K, p, p), where Ã = A + ZJ. No array is (rows, p) if nested."""
+        """(rows, K): the diagonal of ÃΣÃᵀ − AΣAᵀ for Σ (e, K), where Ã = A + ZJ. No array is (rows, p) if nested."""
         levels, total = self.levels, np.zeros(self.eta.shape)
         for level, (carried, z) in enumerate(zip(self.carried(covariance), self.loadings, strict=True)):
             rows = levels.rows[level]
-            terms = 2 * levels.distribute(level, carried) + z * rows.spread(_dots(carried, self.jacobian[level]))
+            terms = 2 * levels.reach.distribute(rows, carried) + z * rows.spread(_dots(carried, self.jacobian[level]))
             for outer, jacobian in enumerate(self.jacobian[:level]):
                 if levels.nested:
                     shared = rows.spread(_dots(carried, levels.within[level][outer].spread(jacobian)))

@@ -16,7 +16,7 @@ from fedinla.arrays import Floats, Ints
 from fedinla.families.efron import Efron
 from fedinla.local.design import Design
 from fedinla.local.partial.expansion import PartialExpansion
-from fedinla.local.private.levels import Grouping
+from fedinla.local.private.grouping import Grouping
 from fedinla.local.robust import by_cluster
 from fedinla.local.standardise.predictors import Point, Predictor, Private, gather, squares
 
