@@ -8,7 +8,8 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import TYPE_CHECKING
 
-from fedinla.backends.worker import Outcome, Source, WorkerSite
+from fedinla.backends.opening import Source
+from fedinla.backends.worker import Outcome, WorkerSite
 from fedinla.errors import FedinlaError, InputError
 from fedinla.findings import Finding
 from fedinla.results.result import PrivateResult
@@ -82,7 +83,9 @@ class DaskSites:
         self.private_by_site: dict[str, PrivateResult] = {}
         self.findings: dict[str, list[Finding]] = {}
         self._placement = Placement(
-            client, {name: WorkerSite(study, tables) for name, tables in self._tables_by_site.items()}, wait_seconds
+            client,
+            {name: WorkerSite(study, tables, self.names) for name, tables in self._tables_by_site.items()},
+            wait_seconds,
         )
 
     @property

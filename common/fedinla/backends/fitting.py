@@ -2,20 +2,19 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 from fedinla import methods
 from fedinla.backends.cluster import DaskSites, connected
 from fedinla.backends.inprocess import InProcessSites
-from fedinla.backends.worker import Source
+from fedinla.backends.opening import Source, open_site
 from fedinla.errors import InputError
-from fedinla.local.site import Site
 from fedinla.questions.methods import method_named
 from fedinla.results import PrivateResult, Result
 from fedinla.sites import Sites
 from fedinla.study import Study
-from fedinla.tables import read_table
 from fedinla.wording import printable
 
 if TYPE_CHECKING:
@@ -56,6 +55,8 @@ def fit_in_process(
             return fit_batches(study, batches, progress, previous), private
         with opener(tables_by_site) as sites:
             result = methods.run(study, sites, method, progress, previous)
+    if study.privacy:
+        result = replace(result, summary={**result.summary, "privacy": result.summary["privacy"] | {"local": True}})
     return result, private
 
 
@@ -83,9 +84,5 @@ def _open_sites(
 
 
 def _in_process(study: Study, tables_by_site: TablesBySite) -> InProcessSites:
-    return InProcessSites(
-        {
-            site: Site(study, [read_table(tables[name], name, study.columns_at(name)) for name in sorted(tables)])
-            for site, tables in sorted(tables_by_site.items())
-        }
-    )
+    names = sorted(tables_by_site)
+    return InProcessSites({name: open_site(study, tables_by_site[name], names)[0] for name in names})

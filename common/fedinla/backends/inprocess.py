@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import reduce
 from operator import add
 
+from fedinla.backends.opening import AnySite
 from fedinla.errors import FedinlaError
 from fedinla.findings import Finding
 from fedinla.local.site import Site
@@ -14,7 +15,7 @@ from fedinla.sites import Request, Summary, Traffic
 class InProcessSites:
     """Counts the bytes of arrays and labels that would have travelled."""
 
-    def __init__(self, sites: Mapping[str, Site]) -> None:
+    def __init__(self, sites: Mapping[str, AnySite]) -> None:
         self._sites = dict(sorted(sites.items()))
         self._rounds = 0
         self._sent = dict.fromkeys(self._sites, 0)
@@ -23,7 +24,11 @@ class InProcessSites:
     @property
     def names(self) -> tuple[str, ...]:
         """Of the tables, so that a pooled fit has the model of the split one."""
-        return tuple(sorted(rows.site for site in self._sites.values() for rows in site.parts))
+        own = (
+            [rows.site for rows in site.parts] if isinstance(site, Site) else [name]
+            for name, site in self._sites.items()
+        )
+        return tuple(sorted(name for names in own for name in names))
 
     @property
     def traffic(self) -> Traffic:

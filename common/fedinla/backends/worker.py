@@ -1,25 +1,19 @@
 """What a Dask worker keeps of one site between rounds."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
+from fedinla.backends.opening import AnySite, Source, open_site
 from fedinla.errors import FedinlaError
 from fedinla.findings import Finding
-from fedinla.local.site import Site
 from fedinla.results.result import PrivateResult
 from fedinla.sites import Request, Summary
 from fedinla.study import Study
-from fedinla.tables import read_table
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-Source: TypeAlias = "str | Path | DataFrame"
 
 _BYTES_A_CELL = 32  # as read, and again in the design
 
@@ -37,8 +31,8 @@ class Outcome:
 class WorkerSite:
     """It travels as the study and the paths alone. Wherever it arrives, it reads the files when first asked."""
 
-    def __init__(self, study: Study, sources: Mapping[str, Source]) -> None:
-        self._study = study
+    def __init__(self, study: Study, sources: Mapping[str, Source], sites: Sequence[str]) -> None:
+        self._study, self._sites = study, sites
         # A worker has a working directory of its own.
         self._sources = {
             name: Path(source).absolute() if isinstance(source, str | os.PathLike) else source
@@ -47,11 +41,11 @@ class WorkerSite:
         self._bytes = 0
 
     @cached_property
-    def contents(self) -> tuple[Site, str]:
+    def contents(self) -> tuple[AnySite, str]:
         study = self._study
-        tables = [read_table(source, name, study.columns_at(name)) for name, source in self._sources.items()]
+        site, tables = open_site(study, self._sources, self._sites)
         self._bytes = _BYTES_A_CELL * len(study.columns) * sum(map(len, tables))
-        return Site(study, tables), "".join(table.digest for table in tables)
+        return site, "".join(table.digest for table in tables)
 
     def answer(self, request: Request) -> Outcome | FedinlaError:
         """An error is returned, because Dask would log a raised one with its traceback and the rows it quotes."""
@@ -65,7 +59,7 @@ class WorkerSite:
         return Outcome(answer, digest, private, site.findings)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (self._study.to_json(), self._sources)
+        return _restored, (self._study.to_json(), self._sources, self._sites)
 
     def __sizeof__(self) -> int:
         """Roughly, for Dask's account of a worker's memory."""
@@ -79,5 +73,5 @@ def opened(worker_site: WorkerSite) -> WorkerSite:
     return worker_site
 
 
-def _restored(study: str, sources: Mapping[str, Source]) -> WorkerSite:
-    return WorkerSite(Study.from_json(study), sources)
+def _restored(study: str, sources: Mapping[str, Source], sites: Sequence[str]) -> WorkerSite:
+    return WorkerSite(Study.from_json(study), sources, sites)

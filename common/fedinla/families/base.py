@@ -93,6 +93,9 @@ class Family(ABC):
     mixture: ClassVar[bool] = False  # so that the latent field may have several modes, and p(θ | y) is not smooth
     # The gradient is affine in y, so rows with one η and the same `columns` can be replaced by their mean y.
     collapsible: ClassVar[bool] = False
+    # The gradient is (y − mean) over a dispersion that is 1 or its only hyperparameter squared, as [privacy] needs.
+    canonical: ClassVar[bool] = False
+    counts: ClassVar[bool] = False  # if `canonical`: y is a count, whose variance is its mean
     # In the order of θ. `__init__` may set them from the settings.
     hypers: tuple[Hyper, ...] = ()
 

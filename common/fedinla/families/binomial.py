@@ -49,6 +49,7 @@ class Binomial(Trials):
     name = "binomial"
     link = LOGIT
     ratio = "odds ratio"
+    canonical = True
 
     def kernel(self, response: Response, eta: Floats, theta: Theta) -> Kernel:
         return logistic_kernel(response.y, response["trials"], eta)

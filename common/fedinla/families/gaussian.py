@@ -47,6 +47,7 @@ class Gaussian(_Normal):
     title = "Gaussian"
     support = "a finite number"
     hypers = (Hyper("sd", "sd"),)
+    canonical = True
 
     def valid(self, response: Response) -> Bools:
         return np.isfinite(response.y)

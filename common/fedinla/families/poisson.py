@@ -17,6 +17,7 @@ class Poisson(Family):
     ratio = "rate ratio"
     binary_ratio = "risk ratio"
     collapsible = True
+    canonical = counts = True
 
     def valid(self, response: Response) -> Bools:
         return is_count(response.y)

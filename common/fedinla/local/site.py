@@ -64,6 +64,8 @@ class Site:
         person: str = "",
         withhold: Withhold | None = None,
     ) -> None:
+        if study.privacy:
+            raise RefusalError("A study with [privacy] is answered only with noise, which cannot be added here.")
         self.study = study
         complete = [read_rows(study, table, person) for table in tables]
         self.incomplete: list[Incomplete] = [

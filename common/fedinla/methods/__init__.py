@@ -25,6 +25,10 @@ def run(study: Study, sites: Sites, method: str, progress: Progress, previous: R
     chosen.check(study)
     if previous is not None and not chosen.in_batches:
         raise InputError(f"A result cannot be updated by the {method} method. Fit all the files again.")
+    if study.privacy:
+        from fedinla.methods.noisy import fit_noisy
+
+        return fit_noisy(study, sites, progress)
     fit = _FITS[method] if previous is None else partial(_FITS[method], previous=previous)
     if study.describe:
         fit = partial(_with_description, fit, method)

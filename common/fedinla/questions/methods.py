@@ -15,6 +15,7 @@ from fedinla.questions import (
     forest,
     imputation,
     layout,
+    noisy,
     recursive,
     robust,
     standardise,
@@ -49,9 +50,12 @@ class Method:
 
     def questions_for(self, study: Study) -> list[Question[Any]]:
         """Those that the study has any use for."""
-        return [each for each in self.questions if each.applies(study) and (study.has_model or each in _WITHOUT_MODEL)]
+        own = noisy.QUESTIONS if study.privacy else self.questions if study.has_model else _WITHOUT_MODEL
+        return [each for each in self.questions if each in own and each.applies(study)]
 
     def check(self, study: Study) -> None:
+        if study.privacy and not self.questions_for(study):
+            raise InputError(f"The {self.name} method cannot fit a study with [privacy]. Use --method exact.")
         if refused := sorted(words_of(study) & self.refuses.keys()):
             raise InputError(self.refuses[refused[0]])
         if self.partial and any(each.distribution.partial for each in study.likelihoods.values()):
@@ -115,7 +119,7 @@ _NO_DESCRIPTION = {
 METHODS: Mapping[str, Method] = {
     method.name: method
     for method in (
-        Method("exact", _OF_EXACT, _ONLY_CONSENSUS),
+        Method("exact", _OF_EXACT + noisy.QUESTIONS, _ONLY_CONSENSUS),
         Method(
             "consensus",
             _COMMON + consensus.QUESTIONS,

@@ -55,14 +55,21 @@ def family_names(result: Result) -> str:
     return " and ".join(dict.fromkeys(likelihood.family for likelihood in likelihoods_in_use(result).values()))
 
 
+def rows_in_words(result: Result) -> str:
+    rows, privacy = result.summary["rows"], result.study.privacy
+    if privacy and privacy.areas:
+        return f"the counts of {counted(rows, 'area')}"
+    return "about " * bool(privacy) + counted(rows, "row")
+
+
 def run_in_brief(result: Result) -> str:
     summary = result.summary
     if not result.study.has_model:
-        rows, sites = counted(summary["rows"], "row"), counted(len(summary["sites"]), "site")
+        rows, sites = rows_in_words(result), counted(len(summary["sites"]), "site")
         return f"{rows} at {sites}; {counted(summary['rounds'], 'round')}{', masked' * summary['secure_aggregation']}"
     method = f"{summary['method']} method{' (approximate)' if summary.get('approximate') else ''}"
     return (
-        f"{family_names(result)}; {counted(summary['rows'], 'row')} at {counted(len(summary['sites']), 'site')}; "
+        f"{family_names(result)}; {rows_in_words(result)} at {counted(len(summary['sites']), 'site')}; "
         f"{method}, {counted(summary['rounds'], 'round')}{', masked' if summary['secure_aggregation'] else ''}"
         f"{'' if summary['converged'] else '; NOT CONVERGED'}"
     )

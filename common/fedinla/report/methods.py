@@ -14,7 +14,8 @@ from fedinla.questions.methods import method_named
 from fedinla.report.descriptive import counts_in_words, description_sentences
 from fedinla.report.figures import byte_size
 from fedinla.report.imputation import imputation_sentences
-from fedinla.report.meaning import likelihoods_in_use
+from fedinla.report.meaning import likelihoods_in_use, rows_in_words
+from fedinla.report.privacy import noisy_exchange, privacy_sentences
 from fedinla.report.robust import interval_kind, weighting_sentences
 from fedinla.report.standardised import standardising_sentences
 from fedinla.report.wording import likelihood_sentences, listed, priors_in_words, random_parts
@@ -27,6 +28,8 @@ _JOINT_PRIOR = (
     "The priors marked as joint are the marginals of a normal prior under which the coefficients of the "
     "orthonormalised design are independent (a g-prior; Zellner, 1986)."
 )
+_INLA = "integrated nested Laplace approximation (INLA; Rue, Martino and Chopin, 2009)"
+_NOISY = "a normal approximation to the likelihood of the noisy sums"
 _METHODS = {
     "exact": (
         "It was computed from the log-likelihood and its derivatives, summed over the sites, which gives the same "
@@ -46,14 +49,14 @@ def description_paragraph(result: Result) -> str:
 
 
 def _sample_sentences(result: Result) -> list[str]:
-    summary, plan = result.summary, result.plan
+    plan = result.plan
     left_out = f", after leaving out {plan.rows_left_out:,} with a missing value" if plan.rows_left_out else ""
-    sentences = [f"We analysed {counted(summary['rows'], 'row')} from {counted(len(plan.sites), 'site')}{left_out}."]
+    sentences = [f"We analysed {rows_in_words(result)} from {counted(len(plan.sites), 'site')}{left_out}."]
     if result.study.subset:
         sentences.append(f"Only the rows with {result.study.condition} were eligible.")
     if counts := counts_in_words(result):
         sentences.append(f"The rows held {counts}.")
-    return [*sentences, *description_sentences(result)]
+    return [*sentences, *(privacy_sentences if result.study.privacy else description_sentences)(result)]
 
 
 def methods_paragraph(result: Result, model: Model) -> str:
@@ -72,10 +75,10 @@ def methods_paragraph(result: Result, model: Model) -> str:
     sentences += [
         f"The priors were: {priors}.",
         _JOINT_PRIOR if model.fixed_prior.is_joint else "",
-        "The posterior was found by integrated nested Laplace approximation (INLA; Rue, Martino and Chopin, 2009) with "
+        f"The posterior was found by {_NOISY if result.study.privacy and not model.effects else _INLA} with "
         f"fedinla {version('fedinla')}.",
         *_refinements(model, summary.get("diagnostics", {})),
-        _METHODS.get(summary["method"], ""),
+        "" if result.study.privacy else _METHODS.get(summary["method"], ""),
         "This approximates the fit to the pooled rows." if summary.get("approximate") else "",
         "The sites' contributions were summed by secure aggregation." if summary["secure_aggregation"] else "",
         "" if summary["converged"] else "The search for the posterior mode did not converge.",
@@ -113,6 +116,9 @@ def _refinements(model: Model, diagnostics: Mapping[str, Any]) -> Iterator[str]:
 
 def exchange_sentences(result: Result) -> Iterator[str]:
     summary, study, plan = result.summary, result.study, result.plan
+    if study.privacy:
+        yield from noisy_exchange(result)
+        return
     if summary["method"] == "pooled":
         yield "Nothing was exchanged: the pooled method needs all rows in one place."
         return

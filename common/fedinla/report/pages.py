@@ -20,6 +20,7 @@ from fedinla.report.charts import Chart, Interval, Maps
 from fedinla.report.curves import curve_charts, curve_names
 from fedinla.report.effects import Unit, column_title, effect_charts, level_charts
 from fedinla.report.hazards import hazard_rows
+from fedinla.report.privacy import privacy_note
 from fedinla.report.robust import interval_kind, robust_note
 from fedinla.report.tables import observed_view, shown_tables
 from fedinla.results import PrivateResult, Result
@@ -149,6 +150,7 @@ def _render(template: str, result: Result, **content: Any) -> str:
             criteria=meaning.criteria(result),
             interval_kind=interval_kind(result),
             robust_note=robust_note(result),
+            privacy_note=privacy_note(result),
             **content,
         )
     )

@@ -7,6 +7,7 @@ import numpy as np
 
 from fedinla.report.charts import Forest, Interval
 from fedinla.report.descriptive import curve_view, flow_view, table_one_view
+from fedinla.report.privacy import noisy_table_view
 from fedinla.report.shown import Shown, plainly
 from fedinla.report.standardised import forest_chart, standardised_charts
 from fedinla.results import Result, Table
@@ -26,7 +27,8 @@ def observed_view(table: Table) -> Shown:
 # By a table's name, what shows it otherwise than `plainly`, or with charts. None leaves it to its CSV file.
 VIEWS: Mapping[str, Callable[[Result, Table], Shown | None]] = {
     FLOW: flow_view,
-    **dict.fromkeys((TABLE1, TABLE1_WEIGHTED), table_one_view),
+    TABLE1: lambda result, table: (noisy_table_view if result.study.privacy else table_one_view)(result, table),
+    TABLE1_WEIGHTED: table_one_view,
     **{name: partial(curve_view, name) for name in (SURVIVAL, INCIDENCE)},
     **dict.fromkeys((AT_RISK, curves_of(SURVIVAL), curves_of(INCIDENCE)), lambda result, table: None),
     "standardised": lambda result, table: plainly(table)._replace(charts=standardised_charts(result, table)),

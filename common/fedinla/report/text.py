@@ -8,6 +8,7 @@ from fedinla.report.descriptive import counts_in_words
 from fedinla.report.figures import ratios, table_row
 from fedinla.report.hazards import hazard_rows
 from fedinla.report.meaning import criteria, default_priors, ratio_coefficients, ratio_name, run_in_brief, subset_lines
+from fedinla.report.privacy import privacy_note
 from fedinla.report.robust import robust_note
 from fedinla.report.tables import shown_tables
 from fedinla.results import Estimates, Result
@@ -43,7 +44,7 @@ def describe(result: Result) -> str:
     heading = [" ".join(result.study.formula.split()), *subset_lines(result), run_in_brief(result)]
     lines = [*map(printable, filter(None, [*heading, counts_in_words(result)])), ""]
     lines += aligned(rows, right=range(1, 6)) if rows else []
-    if note := robust_note(result):
+    if note := robust_note(result) or privacy_note(result):
         lines += [*textwrap.wrap(printable(note), _NOTE_WIDTH), ""]
     if tests := hazard_rows(result):
         lines += [*aligned([["Proportional hazards", "chi-square", "df", "p"], *tests], right=range(1, 4)), ""]

@@ -5,6 +5,7 @@ SURVIVAL, INCIDENCE, AT_RISK = "survival", "incidence", "at_risk"
 
 KEYS = ("variable", "level", "statistic")
 ROWS, ALL, SMD = "(rows)", "All", "smd"
+NOISE = "_noise_sd"  # under [privacy], after a statistic's name
 # A curve has the value of the row before at `start`, and its own at `time`.
 CURVE_COLUMNS = ("group", "start", "time", "estimate", "sd", "lower", "upper")
 

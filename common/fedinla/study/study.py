@@ -18,6 +18,7 @@ from fedinla.labels import canonical_labels
 from fedinla.study.columns import ColumnSpec
 from fedinla.study.consensus import ConsensusOptions
 from fedinla.study.describe import Describe, NoModel
+from fedinla.study.domain import Domain
 from fedinla.study.effects import EffectSpec, inline_files
 from fedinla.study.expression import Expression
 from fedinla.study.forest import ForestPlot
@@ -26,13 +27,21 @@ from fedinla.study.likelihood import Likelihood, Variant
 from fedinla.study.missing import Missing, covariates, formula_obstacles
 from fedinla.study.options import InferenceOptions
 from fedinla.study.priors import Prior
+from fedinla.study.privacy import Privacy, inline_areas
+from fedinla.study.private_scope import (
+    area_indices,
+    check_declarations,
+    check_map,
+    check_private_keys,
+    check_regression,
+)
 from fedinla.study.standardise import Standardise
 from fedinla.study.validation import explain
 from fedinla.study.weighting import Weighting
 from fedinla.textfiles import read_toml
 
 _WITHOUT_MODEL = frozenset(
-    "describe formula event_label subset factors columns frequency weights title purpose reference".split()  # noqa: SIM905
+    "describe formula event_label subset factors columns frequency weights title purpose reference privacy".split()  # noqa: SIM905
 )
 
 
@@ -52,6 +61,7 @@ class Study(Missing, Weighting, Likelihood):
     reference: str = Field("", max_length=400, description="A protocol, registration or ethics approval.")
     standardise: Standardise | None = Field(None, description="Mean outcomes with one column set to given values.")
     forest: ForestPlot | None = Field(None, description="A forest plot, which shows each site's own estimate.")
+    privacy: Privacy | None = Field(None, description="Differential privacy: every sum leaves a site with noise.")
     inference: InferenceOptions = InferenceOptions()
     consensus: ConsensusOptions = ConsensusOptions()
 
@@ -78,6 +88,8 @@ class Study(Missing, Weighting, Likelihood):
                 for name, table in effects.items()
             }
             keys = {**keys, "effects": inlined}
+        if isinstance(keys.get("privacy"), Mapping):
+            keys = {**keys, "privacy": inline_areas(keys["privacy"], folder)}
         return cls._validated(keys)
 
     @classmethod
@@ -241,8 +253,24 @@ class Study(Missing, Weighting, Likelihood):
         return tuple(dict.fromkeys((*read, *self.weighting_columns, *self.described_columns)))
 
     def columns_at(self, site: str) -> tuple[str, ...]:
+        if self.privacy:
+            return tuple(dict.fromkeys((*self.bounded_columns, *filter(None, [self.privacy.person]))))
         read = _columns(self.likelihoods[self.variant_at(site)], self.declared_effects_at(site))
         return tuple(dict.fromkeys((*read, *self.weighting_columns, *self.described_columns)))
+
+    @cached_property
+    def bounded_columns(self) -> tuple[str, ...]:
+        """Under [privacy], those that sites read and hold to the `domain`. A map's terms and offsets are public."""
+        if not (self.privacy and self.privacy.areas):
+            return self.columns
+        own = (name for each in (self.terms.response, self.condition) if each for name in each.columns if name != SITE)
+        return tuple(dict.fromkeys((*own, *area_indices(self.effects), *self.described_columns)))
+
+    @cached_property
+    def domain(self) -> Domain:
+        areas = (self.privacy and self.privacy.areas) or {}
+        indices = {name: areas[name] for name in area_indices(self.effects) if name in areas}
+        return Domain.of(self.likelihoods[""], self.declared, indices)
 
     def having(self, **changes: Any) -> "Study":
         """With other values for some fields, unchecked. Unlike `model_copy`, it keeps nothing that was cached."""
@@ -255,6 +283,8 @@ class Study(Missing, Weighting, Likelihood):
 
     def checked(self) -> Self:
         self._check_parts()
+        if self.privacy:
+            check_private_keys(self.model_dump(exclude_defaults=True, by_alias=True), self.likelihoods[""])
         for likelihood in self.likelihoods.values():
             likelihood.checked()
             for term in likelihood.terms.random:
@@ -275,7 +305,17 @@ class Study(Missing, Weighting, Likelihood):
         if self.forest:
             self.forest.check(self.random_terms, self.robust_key)
         self.check_missing(self, self._obstacles(self.imputed_columns(self)))
+        if self.privacy:
+            self._check_privacy(self.privacy)
         return self
+
+    def _check_privacy(self, privacy: Privacy) -> None:
+        own = self.likelihoods[""]
+        if privacy.areas:
+            check_map(own, privacy, self.effects)
+        check_declarations(own, self.domain, self.bounded_columns, self.has_model)
+        if not privacy.areas:
+            check_regression(own, self.domain, self.effects)
 
     @property
     def could_impute(self) -> bool:

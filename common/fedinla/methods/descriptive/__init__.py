@@ -47,10 +47,13 @@ def without_model(study: Study, sites: Sites, progress: Progress, method: str) -
         raise InputError(f"The subset leaves no row at any site. {' '.join(unknown) or 'Check its condition.'}")
     plan = with_totals(study, plan, totals)
     comparison.with_flags(set_up_request("totals", study, plan), plan)
+    return with_flow(without_parameters(study, plan, method, [*comparison.warnings(plan), *unknown]))
+
+
+def without_parameters(study: Study, plan: Plan, method: str, warnings: list[str]) -> Result:
     none, empty = Estimates((), np.zeros((0, len(COLUMNS)))), np.zeros((1, 0))
     marginals = Mixture(np.ones(1), empty, empty, empty)
     summary = {"method": method, "sites": list(plan.sites), "rows": plan.rows, "rows_left_out": plan.rows_left_out}
-    summary |= {"priors": {}, "approximate": False, "solver": None, "converged": True}
-    summary |= {"warnings": [*comparison.warnings(plan), *unknown]}
+    summary |= {"priors": {}, "approximate": False, "solver": None, "converged": True, "warnings": warnings}
     support = Support(empty, marginals.weights, empty, empty)
-    return with_flow(Result(study, plan, none, none, {}, support, marginals, marginals, np.zeros((0, 2, 0)), summary))
+    return Result(study, plan, none, none, {}, support, marginals, marginals, np.zeros((0, 2, 0)), summary)

@@ -1,0 +1,1 @@
+"""A site in a study with [privacy]: all that the guarantee rests on, from `site.py` on."""

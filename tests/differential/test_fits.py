@@ -1,0 +1,139 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from scipy.special import logsumexp
+
+import fedinla
+from fedinla.backends.cluster import DaskSites, connected
+from fedinla.methods import run
+from fedinla.methods.noisy.counts import derivatives
+from fedinla.methods.noisy.forecast import forecast
+from fedinla.study import Study
+from tests.differential.studies import (
+    AREAS,
+    EXPECTED,
+    MODELS,
+    TRUTH,
+    keys_of,
+    map_keys,
+    people,
+    seeded_fit,
+    split,
+    study_of,
+)
+from tests.fits import fit
+
+FRAME = people(4000)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        *MODELS.values(),
+        {"formula": "died ~ 0 + arm + age", "family": "binomial", "subset": "years > 0.7"},
+        {"formula": "visits ~ 0 + arm + offset(log(years / 1000))", "family": "poisson"},
+        {"formula": "level ~ arm * scale(age, 60, 10) + I(years > 1) + offset(years)", "family": "gaussian"},
+    ],
+)
+def test_with_little_noise_it_is_the_plain_posterior(keys):
+    private, plain = seeded_fit(study_of({"epsilon": 100}, **keys), FRAME), fit({"a": FRAME}, **keys)
+    assert private.fixed.names == plain.fixed.names and private.summary["warnings"] == []
+    found, expected = (np.vstack([each.fixed.values, each.hyper.values]) for each in (private, plain))
+    assert np.abs((found[:, 0] - expected[:, 0]) / expected[:, 1]).max() < 0.6
+    assert found[:, 1] / expected[:, 1] == pytest.approx(1.04, abs=0.08)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", MODELS)
+def test_the_intervals_allow_for_the_noise(family):
+    sizes = {"rows": 1500, "mean": {"binomial": 0.43, "poisson": 1.0}.get(family, -0.3), "sd": 1.5}
+    study = study_of({"epsilon": 1.5, "sizes": sizes}, **MODELS[family])
+    results = [seeded_fit(study, people(1500, seed), seed) for seed in range(40)]
+    means, sds = np.array([each.fixed.values[:, :2] for each in results]).T
+    assert 0.8 < np.sqrt(np.mean(((means - TRUTH[:, None]) / sds) ** 2)) < 1.15
+    stated = np.median([each.summary["privacy"]["width"] for each in results])
+    true = np.median(sds.T / fit({"a": people(1500)}, **MODELS[family]).fixed.values[:, 1])
+    assert true > 1.1 and (stated, forecast(study).width) == pytest.approx((true, true), rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("privacy", "frame", "warning"),
+    [
+        ({"epsilon": 0.02}, FRAME[:300], "noise has swamped"),
+        ({}, FRAME.assign(arm="new"), "'arm[old]', so do not rely"),
+        ({}, FRAME.assign(age=FRAME["age"] * 1.5), "outside its declared range"),
+        ({"epsilon": 50}, FRAME.assign(died=1 * (FRAME["age"] > 60)), "did not reach the mode"),
+    ],
+)
+def test_a_fit_that_cannot_be_trusted_says_so(privacy, frame, warning):
+    summary = seeded_fit(study_of(privacy, **MODELS["binomial"]), frame).summary
+    assert any(warning in each for each in summary["warnings"])
+    assert "reach" not in warning or not summary["converged"]
+
+
+@pytest.mark.parametrize(
+    ("count", "sd", "mean"), [(-7.3, 5, 0.2), (12.4, 5, 3), (3.1, 0.3, 8), (900, 40, 1000), (5, 60, 30)]
+)
+def test_the_likelihood_of_a_noisy_count_is_the_whole_sum(count, sd, mean):
+    y, etas = np.arange(3000), np.log(mean) + np.linspace(-0.02, 0.02, 9)
+    values = [logsumexp(stats.poisson.logpmf(y, np.exp(eta)) + stats.norm.logpdf(count, y, sd)) for eta in etas]
+    expected = np.polynomial.polynomial.polyfit(etas - etas[4], values, 6)[:5] * [1, 1, 2, 6, 24]
+    assert derivatives(np.array(count), sd, np.array(etas[4])) == pytest.approx(expected, rel=2e-3, abs=2e-3)
+
+
+def test_with_little_noise_a_map_is_the_plain_one():
+    counts = np.random.default_rng(1).poisson(EXPECTED * np.exp(0.4 * np.sin(np.arange(12) / 2)))
+    keys = map_keys({"epsilon": 100}, formula="died ~ log(expected) + offset(log(expected))")
+    private = seeded_fit(Study.from_keys(keys), pd.DataFrame({"area": np.repeat(AREAS, counts), "died": 1}))
+    table = pd.DataFrame({"area": AREAS, "died": counts, "expected": EXPECTED})
+    plain = fit({"a": table}, **{name: keys[name] for name in ("formula", "family", "effects")})
+    found, expected = (np.vstack([r.fixed.values, r.hyper.values, r.effects["area"].values]) for r in (private, plain))
+    assert np.abs((found - expected) / expected[:, 1:2]).max() < 0.1
+
+
+def test_table_one_is_within_its_stated_noise():
+    study = study_of(describe={"columns": ["age", "area"], "by": "arm"}, factors={"area": AREAS})
+    table = pd.DataFrame(seeded_fit(study, FRAME).tables["table1"].records()).set_index(
+        ["variable", "level", "statistic"]
+    )
+    scores = []
+    for group, rows in {"All": FRAME, **{f"arm={arm}": rows for arm, rows in FRAME.groupby("arm")}}.items():
+        truth = {("(rows)", "", "count"): len(rows), ("age", "", "mean"): rows["age"].mean()}
+        for area, count in rows["area"].value_counts().items():
+            truth |= {("area", area, "count"): count, ("area", area, "percent"): 100 * count / len(rows)}
+        scores += [(table[group][k] - v) / table[group][*k[:2], f"{k[2]}_noise_sd"] for k, v in truth.items()]
+    assert np.abs(scores).max() < 3.5 and 0.7 < np.std(scores) < 1.3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::fedinla.FitWarning")
+@pytest.mark.parametrize(
+    "keys",
+    [
+        keys_of(formula="level ~ poly(age, 2, raw = TRUE) + arm", family="gaussian", describe={"columns": ["arm"]}),
+        map_keys(),
+        keys_of(describe={"columns": ["age"], "by": "site"}),
+    ],
+)
+def test_from_python_the_result_states_its_guarantee_and_loads(keys, tmp_path):
+    fedinla.fit(keys, split(FRAME)).save(tmp_path / "out")
+    loaded = fedinla.load(tmp_path / "out")
+    for text in (str(loaded), (tmp_path / "out" / "report.html").read_text()):
+        text = " ".join(text.split())
+        assert "ε = 1 and δ = 1e-06" in text and "no ledger" in text and ("times as wide" in text) == ("family" in keys)
+    assert not (tmp_path / "out" / "sites").exists() and not (tmp_path / "out" / "flow.csv").exists()
+    if "family" in keys:
+        assert (loaded.predict(FRAME[:5].assign(expected=1.0))["sd"] > 0).all()
+
+
+@pytest.mark.slow
+def test_on_dask():
+    """True noise, of which the limit is over 7 sds."""
+    pytest.importorskip("distributed")
+    study = study_of({"epsilon": 20}, **MODELS["binomial"])
+    with connected("local", sites=1) as client:
+        sites = DaskSites(client, study, {name: {name: rows} for name, rows in split(FRAME).items()})
+        found = run(study, sites, "exact", lambda text: None).fixed.values
+    plain = fit({"a": FRAME}, **MODELS["binomial"]).fixed.values
+    assert np.abs((found[:, 0] - plain[:, 0]) / plain[:, 1]).max() < 1.5
