@@ -5,6 +5,8 @@ import signal
 import sys
 import warnings
 
+import psutil  # noqa: F401  It is loaded first, since on Windows itself it has other code than on Linux.
+
 for module in ("fcntl", "grp", "pty", "pwd", "resource", "syslog", "termios", "tty"):
     sys.modules[module] = None
 for name in ("SIGALRM", "SIGCHLD", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "alarm"):
