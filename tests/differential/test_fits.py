@@ -63,6 +63,7 @@ def test_the_intervals_allow_for_the_noise(family):
         ({"epsilon": 0.02}, FRAME[:300], "noise has swamped"),
         ({}, FRAME.assign(arm="new"), "'arm[old]', so do not rely"),
         ({}, FRAME.assign(age=FRAME["age"] * 1.5), "outside its declared range"),
+        ({"sizes": {"rows": 4000}}, FRAME.replace("old", "previous"), "rows took part, of the 4,000"),
         ({"epsilon": 50}, FRAME.assign(died=1 * (FRAME["age"] > 60)), "did not reach the mode"),
     ],
 )

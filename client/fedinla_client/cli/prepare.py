@@ -88,6 +88,8 @@ def check(
     model, home = Study.read(study), home.expanduser()
     # A file by itself may be another site's, so the home's settings apply only when they are asked for.
     settings = (SiteFile.find(home, config) if config or not file else SiteFile()).with_flags({}, policy)
+    if model.privacy and not (file or settings.data):
+        return _check_privacy(model, None, site, as_json, quiet)
     if file:
         name = site or next(iter(console.sites_of([file])))
         source = next((each for each in settings.data.values() if each.is_file(file)), DataSet(file=file))
@@ -96,6 +98,8 @@ def check(
 
         data, source = settings.chosen(data)
         name = site or (load_member(home).identity.name if (home / SETTINGS).exists() else data)
+    if model.privacy:
+        return _check_privacy(model, source, name, as_json, quiet)
     rules = settings.policy or Policy()
     policy = (policy or config or home / NAME) if settings.policy else None
     facts: dict[str, Any] = {"site": name, "file": str(file or source.place)}
@@ -135,6 +139,12 @@ def check(
         console.warn(warning)
     if found.problems:
         raise InputError("\nerror: ".join(found.problems))
+
+
+def _check_privacy(*arguments: Any) -> None:
+    from fedinla_client.cli.check_privacy import check_privacy
+
+    check_privacy(*arguments)
 
 
 def _in_words(facts: dict[str, Any]) -> Iterator[str]:

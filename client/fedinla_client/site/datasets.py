@@ -10,6 +10,7 @@ from pydantic import Field, PrivateAttr, SecretStr, SkipValidation, ValidationIn
 
 from fedinla.errors import InputError
 from fedinla.tables import Table, read_table
+from fedinla.tables.by_row import RowTable, read_by_row, read_query_by_row
 from fedinla.tables.database import Query
 from fedinla.tables.read import QUERY, read_query
 from fedinla.tables.settings import Settings, settings_from
@@ -71,6 +72,15 @@ class DataSet(Section):
             return read_table(self.file, site, columns, self.reading)
         with naming(site, QUERY):
             return read_query(snapshot(self._query()), site, columns, self.reading)
+
+    def read_by_row(
+        self, site: str, columns: Collection[str], snapshot: Callable[[Query], bytes] = Query.snapshot
+    ) -> RowTable:
+        """For a study with [privacy]."""
+        if self.file:
+            return read_by_row(self.file, site, columns, self.reading)
+        with naming(site, QUERY):
+            return read_query_by_row(snapshot(self._query()), site, columns, self.reading)
 
     def _query(self) -> Query:
         """Its files are read each time, so that a password can change while the site runs."""

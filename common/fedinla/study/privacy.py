@@ -13,7 +13,7 @@ from fedinla.textfiles import read_text
 
 
 class Sizes(BaseModel):
-    """The analyst's guesses, from which `fedinla check` tells the cost in width. The fit never reads them."""
+    """The analyst's guesses, from which `fedinla check` tells the cost in width. No estimate uses them."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 

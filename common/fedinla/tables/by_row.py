@@ -6,7 +6,6 @@ the file's first bytes, its header and the site's settings do. A line is a row, 
 
 import codecs
 import csv
-import hashlib
 import math
 import os
 import re
@@ -30,7 +29,9 @@ from fedinla.tables.dialect import SEPARATORS
 from fedinla.tables.header import count_matches
 from fedinla.tables.measures import numbers_of
 from fedinla.tables.numerals import PLAIN
+from fedinla.tables.read import QUERY, digest_of
 from fedinla.tables.settings import Settings, read_settings
+from fedinla.tables.snapshot import read_snapshot
 from fedinla.tables.source import Cell, RawColumn, Source, to_cell
 from fedinla.tables.table import Table, naming
 from fedinla.textfiles import read_bytes
@@ -117,12 +118,16 @@ def read_by_row(
                 f"with last_line or skip_lines in {settings.file}, one more row would change which others are read. "
                 "For a private study, delete those lines from the file, and those settings."
             )
-        digest = hashlib.sha256(content + repr(replace(settings, file="", confirmed=[])).encode()).hexdigest()
+        digest = digest_of(content, settings)
         content, _ = unpack(content)
         if content.startswith(b"PAR1\x15"):
             return row_table(name, origin, _parquet(content), columns, settings, digest)
         text, unreadable = _delimited(content, [*columns, *settings.columns], settings)
         return row_table(name, origin, text, columns, settings, digest, unreadable)
+
+
+def read_query_by_row(snapshot: bytes, name: str, columns: Collection[str], settings: Settings) -> RowTable:
+    return row_table(name, QUERY, read_snapshot(snapshot), columns, settings, digest_of(snapshot, settings))
 
 
 def row_table(

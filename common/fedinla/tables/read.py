@@ -70,14 +70,16 @@ def read_table(
         settings = read_settings(path, settings)
         sought = [*columns, *settings.columns] if columns else []
         parsed = _with_rows(_without_skipped(_parse(content, sought, settings), settings))
-        return Table(name, origin, parsed, columns, settings, _digest(content, settings))
+        return Table(name, origin, parsed, columns, settings, digest_of(content, settings))
 
 
 def read_query(snapshot: bytes, name: str, columns: Collection[str], settings: Settings) -> Table:
-    return Table(name, QUERY, read_snapshot(snapshot), columns, settings, _digest(snapshot, settings))
+    if not len((source := read_snapshot(snapshot)).lines):
+        raise InputError("the query returns no rows. Correct it, or leave this site out.")
+    return Table(name, QUERY, source, columns, settings, digest_of(snapshot, settings))
 
 
-def _digest(content: bytes, settings: Settings) -> str:
+def digest_of(content: bytes, settings: Settings) -> str:
     """Settings change what the same bytes mean."""
     digest = hashlib.sha256(content)
     if chosen := {key: value for key, value in vars(settings).items() if value and key not in _NO_BEARING}:

@@ -47,8 +47,6 @@ def read_snapshot(content: bytes) -> Source:
         raise InputError(_DAMAGED) from None
     if end or len(lines) != len(header):
         raise InputError(_DAMAGED)
-    if not rows:
-        raise InputError("the query returns no rows. Correct it, or leave this site out.")
     return Source(header, lambda position: _column(lines[position], rows), np.arange(rows) + 1, "sorted row")
 
 

@@ -24,7 +24,7 @@ from fedinla.study import Study
 # m is what keeps the curvature's noise to a share of the curvature, within these limits.
 _CURVATURE_NOISE, _LEAST_PART, _LARGEST_PART = 0.15, 0.08, 0.36
 _LEAST_KAPPA = 0.9  # a tighter bound gains next to nothing, and weights most rows unequally
-_RANGE_IN_SDS = 6.0  # of a Gaussian response, until its sd is known
+_RANGE_IN_SDS = 8.0  # of a Gaussian response, until its sd is known
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ def forecast(study: Study) -> Forecast:
     """Raises InputError for whatever in the study would stop the fit."""
     assert study.privacy
     sizes = study.privacy.sizes
-    sites = study.factors.get(SITE) or [str(k) for k in range(sizes.sites)]
+    sites = assumed_sites(study)
     excess = len(sites) / sharing_sites(len(sites), study.privacy.colluding, masked=True)
     sds = {each.kind: noise_sd(study, each.rho) * math.sqrt(excess) for each in schedule(study)}
     width, sentences, among = None, [], f"With {counted(len(sites), 'site')} and masks"
@@ -42,7 +42,8 @@ def forecast(study: Study) -> Forecast:
         )
     elif study.has_model:
         size = Model(study, declared_plan(study, sites)).size
-        if sizes.rows and (sizes.mean is not None or study.distribution.has_units):
+        needed = "sd" if study.distribution.hypers else "mean"
+        if sizes.rows and getattr(sizes, needed) is not None:
             width = Bound.of(study, size, sizes.rows, _mean(study, sizes.mean), excess, sizes.sd).widening
             sentences.append(
                 f"{among}, intervals from {counted(sizes.rows, 'row')} will be about {width:.2f} times as wide as "
@@ -50,13 +51,18 @@ def forecast(study: Study) -> Forecast:
             )
         else:
             sentences.append(
-                "To learn how much wider the intervals will be, give the number of rows and the response's mean under "
-                "[privacy], as in sizes = { rows = 20000, mean = 0.25 }."
+                f"To learn how much wider the intervals will be, give the number of rows and the response's {needed} "
+                f"under [privacy], as in sizes = {{ rows = 20000, {needed} = 0.25 }}."
             )
     if TABLE in sds:
         sd = sds[TABLE] * TableLayout.of(study, sites).length
         sentences.append(f"{among}, a group's counts in Table 1 get noise with an sd of {sd:.3g}.")
     return Forecast(width, sentences)
+
+
+def assumed_sites(study: Study) -> tuple[str, ...]:
+    assert study.privacy
+    return study.factors.get(SITE) or tuple(str(k + 1) for k in range(study.privacy.sizes.sites))
 
 
 def _mean(study: Study, stated: float | None) -> float:

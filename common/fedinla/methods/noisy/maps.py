@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from fedinla.checks.study import check_study
 from fedinla.inla.budget import plan_budget
 from fedinla.inla.conditional import Conditionals
 from fedinla.inla.diagnostics import diagnose
@@ -67,7 +68,7 @@ def fit_map(releases: Releases) -> Result:
         "converged": not search.problem,
         "diagnostics": diagnostics,
         "privacy": {"width": width, "noise_sd": sd},
-        "warnings": warnings,
+        "warnings": [*check_study(study), *warnings],
     }
     return build_result(model, integration.points, marginals, integration.marginals, summary)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -122,7 +122,8 @@ def _near_scores(model: Model, final: list[Score], total: float) -> tuple[Score,
     """The mean of as many of the last scores as were taken near the estimate, and whether any was.
 
     If a point's predictors are off by δ in root mean square, its linear equation is off by up to δ²/2. It is near if
-    that is below the posterior sd of the mean predictor. `total` is the sum of the rows' curvatures.
+    that is below the posterior sd of the mean predictor, and that error then counts as noise, shared among all
+    directions. `total` is the sum of the rows' curvatures.
     """
     if model.quadratic:
         return Score.mean(final), True
@@ -132,7 +133,8 @@ def _near_scores(model: Model, final: list[Score], total: float) -> tuple[Score,
         gaps = np.array([each.point for each in final[first:]]) - found.mean
         error = np.einsum("ki,ij,kj", gaps, information, gaps) / len(gaps) / total / 2
         if error**2 < np.trace(information @ found.covariance) / model.size / total:
-            return score, True
+            misfit = error**2 * total * np.trace(score.curvature).clip(0) / model.size**2
+            return replace(score, gradient_sd=math.sqrt(score.gradient_sd**2 + misfit)), True
     return score, False
 
 
@@ -181,6 +183,12 @@ def _warnings(model: Model, score: Score, totals: _Totals, widths: Floats, is_co
         yield (
             f"The noise has swamped what the rows say about {quoted_list(names)}, so do not rely on those estimates. A "
             f"level may have few rows or none, or terms may be collinear. {REMEDY}"
+        )
+    declared = model.study.privacy and model.study.privacy.sizes.rows
+    if declared and totals.rows + 4 * totals.rows_sd < 0.8 * declared:
+        yield (
+            f"Only about {totals.rows:,.0f} rows took part, of the {declared:,} that the study expects. A row with a "
+            "missing or unreadable value is left out without a word, so have each site run `fedinla check`."
         )
     if totals.clamped > max(4 * totals.clamped_sd, 0.01 * totals.rows):
         yield (

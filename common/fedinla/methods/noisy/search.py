@@ -88,7 +88,8 @@ class Score:
         values, vectors = np.linalg.eigh(self.curvature)
         to_axes = np.linalg.solve(self.whitening.T, vectors).T
         values, move = np.maximum(values, self.curvature_sd), to_axes @ (near - self.point)
-        shortfall = max(self.shortfall - self.curvature_sd / SHORTFALL_WEIGHT, 0)  # less one sd of its noise
+        # Less one sd of its noise, and halved, since it is a mean over directions of which some have less.
+        shortfall = max(self.shortfall - self.curvature_sd / SHORTFALL_WEIGHT, 0) / 2
         sampling = dispersion * values * max(1 - shortfall / values.sum(), 0)
         variance = np.diag(sampling + self.gradient_sd**2 + self.curvature_sd**2 * (move @ move) / 2)
         variance += self.curvature_sd**2 * np.outer(move, move) / 2
