@@ -28,12 +28,14 @@ def study_schema() -> Schema:
     keys["priors"]["additionalProperties"] = priors
     definitions["Priors"] = {"anyOf": [_PRIOR, {"type": "object", "additionalProperties": priors}]}
     effect["model"]["enum"] = list(MODELS)
+    maps = (_table(**{key: _TEXT}, id=_TEXT, snap=_NUMBER, layer=_TEXT) for key in ("map", "geojson"))
     effect["graph"] = {
-        "description": "A .graph file, or GeoJSON polygons with the property that labels them.",
-        "anyOf": [_TEXT, _table(geojson=_TEXT, id=_TEXT, snap=_NUMBER), effect["graph"]],
+        "description": "A .graph file, or a map's polygons with the property that labels them.",
+        "anyOf": [_TEXT, *maps, effect["graph"]],
     }
     box = {"type": "array", "items": _NUMBER, "minItems": 4, "maxItems": 4}
-    built = (_table(**region, max_edge=_NUMBER, margin=_NUMBER) for region in ({"box": box}, {"boundary": _TEXT}))
+    regions: list[dict[str, Schema]] = [{"box": box}, {"boundary": _TEXT, "layer": _TEXT}]
+    built = (_table(**region, max_edge=_NUMBER, margin=_NUMBER) for region in regions)
     effect["mesh"] = {
         "description": "Two CSV files, or a box or boundary to build a mesh over.",
         "anyOf": [_table(vertices=_TEXT, triangles=_TEXT), *built, effect["mesh"]],
@@ -44,7 +46,7 @@ def study_schema() -> Schema:
 
 
 def _table(**keys: Schema) -> Schema:
-    required = [key for key in keys if key not in ("margin", "snap")]
+    required = [key for key in keys if key not in ("margin", "snap", "layer")]
     return {"type": "object", "properties": keys, "required": required, "additionalProperties": False}
 
 

@@ -50,7 +50,7 @@ def test_a_graph_counted_from_zero_describes_areas_from_one(tmp_path):
     [
         ("", "not a graph file"),
         ("0", "at least 1"),
-        ('{"type": "FeatureCollection"}', "geojson ="),
+        ('{"type": "FeatureCollection"}', "map ="),
         ("2  1 1 2  2 0", "asymmetric: area 1 lists 2 as a neighbour, but 2 does not list 1"),
         ("2  1 1 2  2 2 1", "ends within the entry of area 2"),
         ("3  1 1 2  2 1 1 3  3 1 2", "area 3"),

@@ -9,11 +9,11 @@ import numpy as np
 from fedinla.arrays import Floats
 from fedinla.geometry.content import GraphContent, MeshContent
 from fedinla.geometry.mesh import Mesh
+from fedinla.geometry.projection import MOST_STRETCH, greatest_scale
 
 _FEWEST_VERTICES = 16  # four by four
 _FEWEST_EDGES_ACROSS = 3.0  # rows that span one edge still reach vertices this far apart
 _FEWEST_EDGES_IN_RANGE = 2.0  # a true range of one edge is fitted as a little more
-_MOST_STRETCH = 1.2  # of east-west distances, which is reached at a latitude of 34°
 _LONGITUDE = re.compile(r"(?<![a-z])(lon|long|lng)(?![a-z])|longitud")
 _LATITUDE = re.compile(r"(?<![a-z])lat(?![a-z])|latitud")
 _PROJECTED = re.compile(r"easting|northing|utm|(?<![a-z])k?m(?![a-z])")
@@ -60,16 +60,33 @@ def of_coordinates(name: str, mesh: MeshContent, columns: tuple[str, str]) -> It
     """Degrees are known by the columns' names, or else by a mesh that lies wholly where only they are likely to."""
     names = [re.sub(r"(?<=[a-z])(?=[A-Z])", "_", column).lower() for column in columns]
     order = [1, 0] if _LATITUDE.search(names[0]) or _LONGITUDE.search(names[1]) else [0, 1]
+    if mesh.centre:
+        yield from _of_projection(name, mesh, columns, swapped=order == [1, 0])
+        return
     east, north = np.abs(mesh.vertices).T[order]
     latitude = float(north.mean())
-    if east.mean() > 360 or latitude >= 90 or _stretch(latitude) < _MOST_STRETCH or any(map(_PROJECTED.search, names)):
+    if east.mean() > 360 or latitude >= 90 or _stretch(latitude) < MOST_STRETCH or any(map(_PROJECTED.search, names)):
         return
     is_named = _LONGITUDE.search(names[order[0]]) or _LATITUDE.search(names[order[1]])
-    if is_named or (east.max() <= 180 and north.max() < 90 and _stretch(north.min()) >= _MOST_STRETCH):
+    if is_named or (east.max() <= 180 and north.max() < 90 and _stretch(north.min()) >= MOST_STRETCH):
         yield (
             f"'{columns[order[0]]}' and '{columns[order[1]]}' in [effects.{name}] look like longitude and latitude, "
             f"but distances are planar. At a latitude of {latitude:.0f}°, that makes east-west distances "
-            f"{_stretch(latitude):.1f} times too long. Project the coordinates and the mesh, for example to UTM in km."
+            f"{_stretch(latitude):.1f} times too long. Project them: add degrees = true, with the longitude first and "
+            "`max_edge` in km."
+        )
+
+
+def _of_projection(name: str, mesh: MeshContent, columns: tuple[str, str], swapped: bool) -> Iterator[str]:
+    if swapped:
+        yield (
+            f"[effects.{name}] takes '{columns[0]}' as longitude and '{columns[1]}' as latitude, but their names say "
+            "the opposite. Put the longitude first, in `coordinates` and in the mesh."
+        )
+    if (scale := greatest_scale(np.array(mesh.vertices))) > MOST_STRETCH:
+        yield (
+            f"The mesh of [effects.{name}] covers so much of the globe that its projection makes distances at the rim "
+            f"{scale:.1f} times too long. Divide the region, or narrow the `margin`."
         )
 
 

@@ -30,11 +30,15 @@ class GridAxis:
 
 @dataclass(frozen=True)
 class MeshAxis:
-    """One node for each vertex. A row is spread over the three corners of its triangle."""
+    """One node for each vertex. A row is spread over the three corners of its triangle.
+
+    With a `centre`, the columns are longitude and latitude, and the mesh is in km about it.
+    """
 
     columns: tuple[str, str]
     labels: tuple[str, ...]
     mesh: Mesh
+    centre: tuple[float, float] | None = None
 
 
 Axis = LabelAxis | GridAxis | MeshAxis

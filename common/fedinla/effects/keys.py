@@ -9,6 +9,7 @@ class EffectKeys(Content):
     model: str
     index: str | None = Field(default=None, min_length=1)
     coordinates: tuple[str, str] | None = None
+    degrees: bool = Field(default=False, strict=True)
     range: tuple[float, float] | None = None
     cyclic: bool = False
     bins: int | None = Field(default=None, ge=2, strict=True)

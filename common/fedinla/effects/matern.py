@@ -23,6 +23,7 @@ class Matern(NamedModel):
 
     name = "matern"
     required = ("coordinates", "mesh")
+    optional = ("degrees",)
 
     def __init__(self, axis: MeshAxis) -> None:
         super().__init__(axis)
@@ -38,7 +39,7 @@ class Matern(NamedModel):
     def from_spec(cls, spec: EffectKeys, labels: Labels) -> Self:
         assert spec.mesh is not None and spec.coordinates is not None
         names = tuple(str(number + 1) for number in range(len(spec.mesh.vertices)))
-        return cls(MeshAxis(spec.coordinates, names, spec.mesh.build()))
+        return cls(MeshAxis(spec.coordinates, names, spec.mesh.build(), spec.mesh.centre))
 
     def coefficients(self, theta: Floats) -> Floats:
         kappa2 = _kappa_squared(theta)

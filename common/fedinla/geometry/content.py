@@ -67,8 +67,11 @@ class GraphContent(Content):
 
 
 class MeshContent(Content):
+    """With a `centre`, a longitude and latitude, the vertices are km in the stereographic projection about it."""
+
     vertices: tuple[Point, ...] = Field(max_length=MOST_NODES)
     triangles: tuple[tuple[_Number, _Number, _Number], ...] = Field(max_length=2 * MOST_NODES)
+    centre: tuple[Annotated[float, Field(ge=-180, le=180)], Annotated[float, Field(ge=-90, le=90)]] | None = None
 
     def build(self) -> Mesh:
         return Mesh(self.vertices, np.array(self.triangles) - 1)

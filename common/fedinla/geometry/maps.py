@@ -1,4 +1,4 @@
-"""GeoJSON polygons: which areas touch, their outlines, and the region that they cover."""
+"""The polygons of a map: which areas touch, and their outlines."""
 
 import json
 from pathlib import Path
@@ -10,7 +10,8 @@ from shapely.geometry import shape
 from shapely.geometry.polygon import orient
 
 from fedinla.errors import InputError, suggest
-from fedinla.geometry.text import read_numbers, read_text
+from fedinla.geometry.layers import SUFFIXES, Layer, read_layer
+from fedinla.geometry.text import read_text
 
 Shape: TypeAlias = Any  # a shapely geometry; shapely ships no types
 
@@ -19,11 +20,11 @@ _SNAP = 1e-7  # a gap this narrow is rounding, not water
 _DETAIL = 2e-4  # outlines are only drawn, and travel to every site
 
 
-def read_areas(path: Path, key: str, snap: float = 0.0) -> dict[str, Any]:
+def read_areas(path: Path, key: str, snap: float = 0.0, layer: str = "") -> dict[str, Any]:
     """The fields of a GraphContent. Areas that share a point, or come within `snap`, are neighbours."""
-    features = _features(path)
+    features = read_map(path, layer).features
     labels = [_label(path, number, feature, key) for number, feature in enumerate(features, 1)]
-    areas = [_polygon(path, number, feature) for number, feature in enumerate(features, 1)]
+    areas = polygons_of(path, features)
     left, bottom, right, top = shapely.total_bounds(areas)
     extent = np.hypot(right - left, top - bottom)
     neighbours: list[list[int]] = [[] for _ in areas]
@@ -35,19 +36,12 @@ def read_areas(path: Path, key: str, snap: float = 0.0) -> dict[str, Any]:
     return {"labels": labels, "neighbours": [sorted(listed) for listed in neighbours], "outlines": outlines}
 
 
-def read_region(path: Path) -> Shape:
-    """The union of a GeoJSON file's polygons, or the polygon whose corners a CSV file lists in order."""
-    if path.suffix.lower() in (".geojson", ".json"):
-        return shapely.union_all([_polygon(path, number, feature) for number, feature in enumerate(_features(path), 1)])
-    corners = read_numbers(path, 2)
-    if len(corners) < 3 or not shapely.Polygon(corners).is_valid:
-        raise InputError(
-            f"{path} must list three or more corners in order, along a boundary that does not cross itself."
-        )
-    return shapely.Polygon(corners)
-
-
-def _features(path: Path) -> list[dict[str, Any]]:
+def read_map(path: Path, layer: str = "") -> Layer:
+    """GeoJSON, unless the name says that it is a shapefile, a GeoPackage or a zip archive of those."""
+    if path.suffix.lower() in SUFFIXES:
+        return read_layer(path, layer)
+    if layer:
+        raise InputError(f"Only a GeoPackage or a zip archive has layers, and {path} is neither. Remove `layer`.")
     try:
         document = json.loads(read_text(path))
     except (ValueError, RecursionError) as error:
@@ -55,14 +49,24 @@ def _features(path: Path) -> list[dict[str, Any]]:
     features = document.get("features", [document]) if isinstance(document, dict) else []
     if not isinstance(features, list) or not features or not all(isinstance(feature, dict) for feature in features):
         raise InputError(f"{path} holds no features. Export the map as a GeoJSON FeatureCollection of polygons.")
-    return features
+    match document.get("crs"):
+        # The names of longitude and latitude are passed over, so that such a file needs no extra.
+        case {"properties": {"name": str(name)}} if not name.endswith(("CRS84", ":4326")):
+            return Layer(features, name)
+    return Layer(features, "")
+
+
+def polygons_of(path: Path, features: list[dict[str, Any]]) -> list[Shape]:
+    return [_polygon(path, number, feature) for number, feature in enumerate(features, 1)]
 
 
 def _label(path: Path, number: int, feature: dict[str, Any], key: str) -> str:
     properties = feature["properties"] if isinstance(feature.get("properties"), dict) else {}
     value = properties.get(key, feature.get("id") if key == "id" else None)
     if not isinstance(value, str | int | float) or not str(value).strip():
-        remedy = suggest(key, set(properties) - {key}) or " Set `id` to a property that names every area."
+        others = [name for name in properties if name != key]
+        listed = f" It has: {', '.join(others[:20])}." if others else ""
+        remedy = suggest(key, others) or f" Set `id` to a property that names every area.{listed}"
         raise InputError(f"Feature {number} of {path} has no property '{key}'.{remedy}")
     return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
 

@@ -13,14 +13,14 @@ _ROW_HEIGHT = np.sqrt(3) / 2
 _REACH = 1.02  # an edge, and a little for the polygons that stand for a buffer's arcs
 
 
-def build_mesh(region: Shape, max_edge: float, margin: float) -> Mesh:
+def build_mesh(region: Shape, max_edge: float, margin: float, unit: str = "") -> Mesh:
     """Covers all within `margin` of `region`. No triangle that meets the region has an edge above `max_edge`."""
     low, high = np.reshape(region.bounds, (2, 2))
     width, height = ((float(side) / 2 + margin) / max_edge + 4 for side in high - low)
     if 4 * width * height / _ROW_HEIGHT > _MOST_LATTICE_POINTS:
         raise InputError(
             f"max_edge = {max_edge:g} is too short for a region of {high[0] - low[0]:g} by {high[1] - low[1]:g} with "
-            f"a margin of {margin:g}. Raise it; it is in the units of the coordinates."
+            f"a margin of {margin:g}. Raise it; it is in the units of the coordinates{unit and f' ({unit})'}."
         )
     # In units of an edge, ties in the triangulation fall the same way whatever the units of the coordinates.
     centre = (low + high) / 2

@@ -5,13 +5,15 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import ValidationError
 
 from fedinla.errors import InputError, suggest
 from fedinla.geometry.content import MOST_NODES, Content, GraphContent, MeshContent
+from fedinla.geometry.projection import in_km
 from fedinla.geometry.text import read_graph, read_numbers
 
-_GRAPH_FORMS = 'Write graph = "areas.graph" or graph = { geojson = "areas.geojson", id = "property" }.'
+_GRAPH_FORMS = 'Write graph = "areas.graph" or graph = { map = "areas.shp", id = "property" }.'
 _MESH_FORMS = (
     'Write mesh = { vertices = "v.csv", triangles = "t.csv" }, { box = [x0, y0, x1, y1], max_edge = ... } '
     'or { boundary = "region.geojson", max_edge = ... }.'
@@ -25,27 +27,40 @@ def inline_graph(source: object, base: Path) -> object:
     if isinstance(source, dict):
         from fedinla.geometry.maps import read_areas
 
-        _check_keys(source, {"geojson", "id"}, {"snap"}, _GRAPH_FORMS)
-        path, snap = _path(source["geojson"], base, _GRAPH_FORMS), source.get("snap", 0.0)
+        key = "geojson" if "geojson" in source else "map"
+        _check_keys(source, {key, "id"}, {"snap", "layer"}, _GRAPH_FORMS)
+        path, snap = _path(source[key], base, _GRAPH_FORMS), source.get("snap", 0.0)
         if not (_is_number(snap) and snap >= 0):
             raise InputError("`snap` must be one number of 0 or more, in the units of the map's coordinates.")
-        return _checked(GraphContent, read_areas(path, str(source["id"]), snap), str(path))
+        return _checked(
+            GraphContent, read_areas(path, str(source["id"]), snap, str(source.get("layer", ""))), str(path)
+        )
     path = _path(source, base, _GRAPH_FORMS)
+    if path.suffix.lower() in (".shp", ".gpkg", ".zip"):
+        raise InputError(f"{path} is a map, whose areas need the property that names them. {_GRAPH_FORMS}")
     neighbours = read_graph(path)
     labels = [str(number + 1) for number in range(len(neighbours))]
     return _checked(GraphContent, {"labels": labels, "neighbours": neighbours}, str(path))
 
 
-def inline_mesh(source: object, base: Path) -> object:
+def inline_mesh(source: object, base: Path, degrees: bool = False) -> object:
+    """With `degrees`, what it gives in longitude and latitude becomes km, and the content has the centre."""
     if isinstance(source, MeshContent):
         return source
     if not isinstance(source, dict):
         raise InputError(f"`mesh` must be a table. {_MESH_FORMS}")
     if source.keys() & {"box", "boundary", "max_edge"}:
-        return _built_mesh(source, base)
-    _check_keys(source, {"vertices", "triangles"}, set(), _MESH_FORMS)
-    if all(isinstance(value, list | tuple) for value in source.values()):
-        return source
+        return _built_mesh(source, base, degrees)
+    is_content = all(isinstance(source.get(key), list | tuple) for key in ("vertices", "triangles"))
+    _check_keys(source, {"vertices", "triangles"}, {"centre"} if is_content else set(), _MESH_FORMS)
+    content = source if is_content else _read_mesh(source, base)
+    if not degrees or content.get("centre"):
+        return content
+    vertices, centre = in_km(np.array(_checked(MeshContent, content, "The lists")["vertices"], dtype=float))
+    return content | {"vertices": vertices.tolist(), "centre": centre}
+
+
+def _read_mesh(source: dict[str, Any], base: Path) -> dict[str, Any]:
     vertices, triangles = (_path(source[key], base, _MESH_FORMS) for key in ("vertices", "triangles"))
     corners = read_numbers(triangles, 3)
     if (corners % 1).any() or (abs(corners) > MOST_NODES).any():
@@ -54,27 +69,31 @@ def inline_mesh(source: object, base: Path) -> object:
     return _checked(MeshContent, content, f"{vertices} and {triangles}")
 
 
-def _built_mesh(source: dict[str, Any], base: Path) -> dict[str, Any]:
+def _built_mesh(source: dict[str, Any], base: Path, degrees: bool) -> dict[str, Any]:
     import shapely
 
-    from fedinla.geometry.maps import read_region
     from fedinla.geometry.meshing import build_mesh
+    from fedinla.geometry.regions import densified, projected, read_region
 
-    _check_keys(source, {"box" if "box" in source else "boundary", "max_edge"}, {"margin"}, _MESH_FORMS)
     if "box" in source:
+        _check_keys(source, {"box", "max_edge"}, {"margin"}, _MESH_FORMS)
         box = source["box"]
         numeric = isinstance(box, list | tuple) and len(box) == 4 and all(map(_is_number, box))
         if not numeric or box[0] >= box[2] or box[1] >= box[3]:
             raise InputError("`box` must be four numbers [x0, y0, x1, y1], with x0 < x1 and y0 < y1.")
-        region = shapely.box(*box)
+        region, unit = densified(shapely.box(*box)) if degrees else shapely.box(*box), ""
     else:
-        region = read_region(_path(source["boundary"], base, _MESH_FORMS))
+        _check_keys(source, {"boundary", "max_edge"}, {"margin", "layer"}, _MESH_FORMS)
+        region, unit = read_region(_path(source["boundary"], base, _MESH_FORMS), str(source.get("layer", "")), degrees)
+    content: dict[str, Any] = {}
+    if degrees:
+        region, content["centre"] = projected(region)
     max_edge = source["max_edge"]
     margin = source.get("margin", _DEFAULT_MARGIN * math.dist(region.bounds[:2], region.bounds[2:]))
     if not (_is_number(max_edge) and _is_number(margin) and max_edge > 0 and margin >= 0):
         raise InputError("`max_edge` must be one number above 0 and `margin` one of 0 or more, in coordinate units.")
-    mesh = build_mesh(region, max_edge, margin)
-    return {"vertices": mesh.vertices.tolist(), "triangles": (mesh.triangles + 1).tolist()}
+    mesh = build_mesh(region, max_edge, margin, "km" if degrees else unit)
+    return content | {"vertices": mesh.vertices.tolist(), "triangles": (mesh.triangles + 1).tolist()}
 
 
 def _is_number(value: object) -> bool:

@@ -57,7 +57,7 @@ def read_graph(path: Path) -> list[list[int]]:
     if not words or not all(word.isdecimal() and len(word) < 10 for word in words):
         raise InputError(
             f"{path} is not a graph file, which holds only whole numbers: the area count, then for each area its "
-            'number, its neighbour count and its neighbours. For a map, write graph = { geojson = "...", id = "..." }.'
+            'number, its neighbour count and its neighbours. For a map, write graph = { map = "...", id = "..." }.'
         )
     size, *numbers = map(int, words)
     neighbours: dict[int, list[int]] = {}

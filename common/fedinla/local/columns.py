@@ -1,11 +1,13 @@
 """Columns of design matrices, and the nodes of effects, from a site's rows."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from fedinla.arrays import Floats, Ints
 from fedinla.effects.base import Axis, GridAxis, LabelAxis, MeshAxis
+from fedinla.geometry.projection import are_degrees, project
 from fedinla.labels import label_indices
 from fedinla.local.rows import Rows
 from fedinla.model.coding import Column
@@ -90,6 +92,8 @@ def _place_labels(rows: Rows, columns: tuple[str, ...], known: tuple[str, ...], 
     groups, first = rows.groups(columns)
     labels = rows.group_labels(columns, first)
     index_of = label_indices(known)
+    if not index_of.keys() >= set(labels):  # A map or a file that stores its codes as numbers has lost their zeros.
+        index_of = _but_for_zeros(labels, known) | index_of
     indices = np.array([index_of.get(label, -1) for label in labels])
     if (indices < 0).any():
         error = rows.error(
@@ -99,6 +103,15 @@ def _place_labels(rows: Rows, columns: tuple[str, ...], known: tuple[str, ...], 
         unknown = ", ".join(repr(labels[index]) for index in np.flatnonzero(indices < 0)[:5])
         raise error.with_detail(f"Unknown: {unknown}. {error.detail}")
     return indices[groups]
+
+
+def _but_for_zeros(labels: Sequence[str], known: Sequence[str]) -> dict[str, int]:
+    """For each code in `labels`, the place of the only known one with the same digits after any leading zeros."""
+    places = defaultdict(list)
+    for place, code in enumerate(known):
+        if code.isdecimal():
+            places[code.lstrip("0")].append(place)
+    return {label: found[0] for label in labels if label.isdecimal() and len(found := places[label.lstrip("0")]) == 1}
 
 
 def _locate(rows: Rows, axis: Axis, effect: str) -> tuple[Ints, Floats]:
@@ -126,7 +139,16 @@ def _locate_on_grid(rows: Rows, axis: GridAxis, effect: str) -> Ints:
 
 
 def _locate_on_mesh(rows: Rows, axis: MeshAxis, effect: str) -> tuple[Ints, Floats]:
-    corners, weights, inside = axis.mesh.locate(np.column_stack([rows.numbers[name] for name in axis.columns]))
+    points = np.column_stack([rows.numbers[name] for name in axis.columns])
+    if axis.centre:
+        if not (valid := are_degrees(points)).all():
+            raise rows.error(
+                f"'{effect}' takes '{axis.columns[0]}' as longitude and '{axis.columns[1]}' as latitude, but some "
+                "rows hold other numbers. Give both in decimal degrees.",
+                ~valid,
+            )
+        points = project(points, axis.centre)
+    corners, weights, inside = axis.mesh.locate(points)
     if not inside.all():
         raise rows.error(
             f"some rows lie outside the mesh of '{effect}'. "

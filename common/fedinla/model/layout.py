@@ -157,8 +157,7 @@ def _alike(first: Axis, second: Axis) -> bool:
     if (first.columns, first.labels) != (second.columns, second.labels):
         return False
     if isinstance(first, MeshAxis) and isinstance(second, MeshAxis):
-        a, b = first.mesh, second.mesh
-        return np.array_equal(a.vertices, b.vertices) and np.array_equal(a.triangles, b.triangles)
+        return first == second
     # A label axis beside a grid of whole numbers with the same labels sends a row to the same place.
     on_labels = [isinstance(axis, LabelAxis) or not getattr(axis, "binned", True) for axis in (first, second)]
     return first == second or all(on_labels)

@@ -133,10 +133,13 @@ def _maps(result: Result, effect: SharedEffect, values: Floats, unit: Unit) -> I
     times = _spaced(len(values), _MOST_PANELS)
     if isinstance(first, MeshAxis):
         paint = maps.mesh_painter(first.mesh, _MESH_PIXELS[bool(over)])
-        box = zip(first.columns, first.mesh.vertices.min(axis=0), first.mesh.vertices.max(axis=0), strict=True)
+        sides = ("km east", "km north") if first.centre else first.columns
+        box = zip(sides, first.mesh.vertices.min(axis=0), first.mesh.vertices.max(axis=0), strict=True)
         note = "The whole mesh: {}.".format(
             ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in box)
         )
+        if first.centre:
+            note += " They count from longitude {:g}°, latitude {:g}°.".format(*first.centre)
     else:
         paint, note = maps.area_painter(graph.outlines if graph else (), _AREA_PIXELS[bool(over)]), ""
     if len(times) < len(values):

@@ -158,6 +158,7 @@ def _structure(spec: EffectSpec, size: int) -> str:
     words = _EFFECTS.get(spec.model, f"a {spec.model} effect")
     words = words.replace("a ", "a cyclic ", 1) if spec.cyclic else words
     if spec.coordinates:
-        return f"{words} over {listed(spec.coordinates)} on a mesh of {size:,} vertices"
+        unit = ", projected to km," * spec.degrees
+        return f"{words} over {listed(spec.coordinates)}{unit} on a mesh of {size:,} vertices"
     nodes = counted(size, "area" if spec.graph else "bin" if spec.bins else "value" if spec.range else "level")
     return f"{words} over {spec.index} ({nodes})"

@@ -1,5 +1,6 @@
 """An `[effects.NAME]` table of the study file. It holds content, never a path: it also comes from the network."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -66,6 +67,8 @@ class EffectSpec(EffectKeys):
                 raise ValueError(f"The model {self.model} needs `{key}`. Add {_EXAMPLES.get(key, key)}.")
 
     def _check_nodes(self) -> None:
+        if self.mesh and self.degrees != bool(self.mesh.centre):
+            raise ValueError("A mesh has a `centre` if, and only if, its effect has degrees = true.")
         if self.bins and not self.range:
             raise ValueError(f"`bins` divides a range. Add {_EXAMPLES['range']}.")
         if self.range:
@@ -94,7 +97,7 @@ class EffectSpec(EffectKeys):
 def inline_files(name: str, table: dict[str, Any], base: Path) -> dict[str, Any]:
     """The raw table of effect `name`, with content in place of paths (relative to `base`) and of a mesh to build."""
     inlined = dict(table)
-    for key, inline in (("graph", inline_graph), ("mesh", inline_mesh)):
+    for key, inline in (("graph", inline_graph), ("mesh", partial(inline_mesh, degrees=table.get("degrees") is True))):
         if table.get(key) is not None:
             try:
                 inlined[key] = inline(table[key], base)

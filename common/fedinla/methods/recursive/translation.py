@@ -125,8 +125,7 @@ def _same_indices(effect: str, old: Axis, new: Axis) -> Ints:
     if isinstance(old, GridAxis) and isinstance(new, GridAxis):
         alike = alike and old.binned == new.binned and bool((np.diff(indices) == 1).all())
     if isinstance(old, MeshAxis) and isinstance(new, MeshAxis):
-        a, b = old.mesh, new.mesh
-        alike = np.array_equal(a.vertices, b.vertices) and np.array_equal(a.triangles, b.triangles)
+        alike = (old.mesh, old.centre) == (new.mesh, new.centre)
     if not alike:
         raise InputError(
             f"The study drops or moves nodes of '{effect}'. A range may grow and levels may be added, but bins must "
