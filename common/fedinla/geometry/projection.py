@@ -24,7 +24,7 @@ _ECCENTRICITY = np.sqrt(_FLATTENING * (2 - _FLATTENING))
 
 def are_degrees(points: Floats) -> Bools:
     """Of (m, 2) longitudes and latitudes. A longitude may count from −180 to 180, or from 0 to 360."""
-    return (np.abs(points) <= (360, 90)).all(axis=1)
+    return (np.abs(points[:, 0]) <= 360) & (np.abs(points[:, 1]) <= 90)
 
 
 def in_km(points: Floats) -> tuple[Floats, tuple[float, float]]:

@@ -79,8 +79,8 @@ def _planar_unit(path: Path, region: Shape, crs: str) -> str:
         return ""
     from pyproj import Proj
 
-    projection = Proj(system)
-    factors = projection.get_factors(*projection(*region.centroid.coords[0], inverse=True))
+    projection, middle = Proj(system), region.centroid
+    factors = projection.get_factors(*projection(middle.x, middle.y, inverse=True))
     if MOST_STRETCH < (stretch := max(factors.tissot_semimajor, 1 / factors.tissot_semiminor)) < np.inf:
         raise InputError(
             f"{path} is in {system.name}, where distances here are wrong by a factor of {stretch:.1f}. Project the "
