@@ -25,6 +25,7 @@ from fedinla.wire.failures import UnavailableError
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_client.site.folder import StudyFolder
 from fedinla_server.home import Home
+from fedinla_server.probe import check_health
 from fedinla_server.store.database import Database
 from fedinla_server.store.members import Members
 from fedinla_server.store.studies import Studies
@@ -173,6 +174,22 @@ def test_a_corrupt_store_is_called_that_and_is_not_backed_up(tmp_path, where):
         told = operate(home, *words, code=2 if where == "header" else 1).stderr
         assert "is corrupt" in told and "from a backup" in told and "space" not in told
     assert not (tmp_path / "bad").exists()
+
+
+def test_a_store_that_decays_while_it_is_served_is_called_corrupt_and_fails_the_health_check(consortium):
+    home = consortium.home
+    check_health(home, home.advertise)
+    ((root, size),) = home.database.query(
+        "SELECT rootpage, page_size FROM sqlite_master, pragma_page_size WHERE name = 'studies'"
+    )
+    with (home.folder / "store.sqlite").open("r+b") as file:
+        file.seek((root - 1) * size)
+        file.write(b"\xff" * 4)
+    home.database.query("PRAGMA shrink_memory")
+    with consortium.members["ada"].connect() as link, pytest.raises(UnavailableError, match="corrupt"), link.calling():
+        link.studies.List(pb.Empty())
+    with pytest.raises(UnavailableError, match="corrupt"):
+        until(lambda: check_health(home, home.advertise))
 
 
 def test_a_home_on_a_network_drive_gets_a_rollback_journal_and_loses_nothing(tmp_path, monkeypatch):

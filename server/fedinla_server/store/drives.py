@@ -15,9 +15,12 @@ def is_on_network(path: Path) -> bool:
     path = path.resolve()
     if path.drive.startswith("\\\\"):  # a share on Windows, to which a mapped letter resolves too
         return True
-    found = False
+    try:
+        mounts, found = psutil.disk_partitions(all=True), False
+    except OSError:  # as where /proc is hidden
+        return False
     # The innermost mount counts, and of several on one folder the last.
-    for mount in sorted(psutil.disk_partitions(all=True), key=lambda mount: len(mount.mountpoint)):
+    for mount in sorted(mounts, key=lambda mount: len(mount.mountpoint)):
         if path.is_relative_to(mount.mountpoint):
             found = mount.fstype.lower().removeprefix("fuse.") in _NETWORK_SYSTEMS
     return found
