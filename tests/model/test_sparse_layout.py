@@ -188,6 +188,19 @@ def test_a_patient_in_two_areas_is_an_error_whose_line_stays_at_the_site():
     assert moved.site[5] in caught.value.message and "line" in caught.value.detail
 
 
+@pytest.mark.parametrize(
+    ("formula", "family", "words"),
+    [
+        ("ill ~ (1 | site:patients)", "binomial", "not among the private terms.*'site:patients'"),
+        ("ill ~ (1 | patient)", "binomial", "The formula has none"),
+        ("Surv(time, died) ~ strata(site) + (1 | site:patient)", "cox", "risk sets link"),
+    ],
+)
+def test_contains_must_name_a_private_term(formula, family, words):
+    with pytest.raises(InputError, match=words):
+        Study.from_keys({"formula": formula, "family": family, "effects": WITHIN})
+
+
 def test_the_refusal_of_a_dense_study_gives_the_key_that_makes_it_sparse():
     frame = pd.DataFrame({"site": "a", "area": np.arange(7_000) % 6_000 + 1, "patient": np.arange(7_000), "y": 1})
     keys = {"formula": "y ~ (1 | site:patient)", "family": "poisson"}

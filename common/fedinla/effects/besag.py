@@ -7,6 +7,8 @@ Sørbye, S. H. and Rue, H. (2014). Scaling intrinsic Gaussian Markov random fiel
 Statistics 8, 39-51.
 """
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -16,7 +18,7 @@ from fedinla.arrays import Floats, Sparse
 from fedinla.effects.base import Axis
 from fedinla.effects.keys import EffectKeys
 from fedinla.effects.named import Labels, NamedModel, index_axis
-from fedinla.linalg import Pattern, Solver
+from fedinla.linalg import Factor, Pattern, Solver
 
 
 class Besag(NamedModel):
@@ -33,26 +35,39 @@ class Besag(NamedModel):
         from scipy.sparse.csgraph import connected_components
 
         super().__init__(axis)
-        component = connected_components(adjacency, directed=False)[1]
-        _, firsts, sizes = np.unique(component, return_index=True, return_counts=True)
-        members = sparse.csr_array((np.ones(self.size), (component, self.visible)))
-        joined = sizes > 1
-        self.constraints, self.pins = members[np.flatnonzero(joined)], firsts[joined]
+        self._adjacency, self._component = adjacency, connected_components(adjacency, directed=False)[1]
+        _, firsts, self._sizes = np.unique(self._component, return_index=True, return_counts=True)
+        self._members = sparse.csr_array((np.ones(self.size), (self._component, self.visible)))
+        joined = self._sizes > 1
+        self.constraints, self.pins = self._members[np.flatnonzero(joined)], firsts[joined]
         self.rank = self.size - len(self.pins)
-        self._averages = sparse.diags_array(1 / sizes[joined]) @ self.constraints
+        self._averages = sparse.diags_array(1 / self._sizes[joined]) @ self.constraints
 
-        structure = sparse.csr_array(sparse.diags_array(np.maximum(adjacency.sum(axis=1), 1)) - adjacency)
-        pattern = Pattern.from_entries(self.size, *adjacency.nonzero())
-        values = structure[pattern.rows, pattern.cols]
-        values[pattern.diagonal[self.pins]] += 1
-        self._factor = Solver(pattern).factor(values)
+    @cached_property
+    def parts(self) -> Sequence[Sparse]:  # type: ignore[override]
+        """On demand, as the scaling takes a factorisation, and a site needs only the nodes."""
+        return (sparse.csr_array(sparse.diags_array(np.exp(self._log_scales)[self._component]) @ self._structure),)
 
+    @cached_property
+    def _structure(self) -> Sparse:
+        return sparse.csr_array(sparse.diags_array(np.maximum(self._adjacency.sum(axis=1), 1)) - self._adjacency)
+
+    @cached_property
+    def _pattern(self) -> Pattern:
+        return Pattern.from_entries(self.size, *self._adjacency.nonzero())
+
+    @cached_property
+    def _factor(self) -> Factor:
+        values = self._structure[self._pattern.rows, self._pattern.cols]
+        values[self._pattern.diagonal[self.pins]] += 1
+        return Solver(self._pattern).factor(values)
+
+    @cached_property
+    def _log_scales(self) -> Floats:
+        """Of each component."""
         row_means = self._factor.solve(self._averages.sum(axis=0))
-        variances = self._factor.selected_inverse()[pattern.diagonal] - row_means - self._centre(row_means)
-        log_scales = members @ np.log(variances) / sizes
-        self._scales = np.exp(log_scales)[component]
-        self.parts = (sparse.csr_array(sparse.diags_array(self._scales) @ structure),)
-        self._log_det = self._factor.log_det + np.log(sizes).sum() + (sizes - 1) @ log_scales
+        variances = self._factor.selected_inverse()[self._pattern.diagonal] - row_means - self._centre(row_means)
+        return self._members @ np.log(variances) / self._sizes
 
     @classmethod
     def from_spec(cls, spec: EffectKeys, labels: Labels) -> Self:
@@ -63,11 +78,12 @@ class Besag(NamedModel):
         return np.exp(-2 * theta)
 
     def log_det(self, theta: Floats) -> float:
-        return float(self._log_det - 2 * self.rank * theta[0])
+        at_one = self._factor.log_det + np.log(self._sizes).sum() + (self._sizes - 1) @ self._log_scales
+        return float(at_one - 2 * self.rank * theta[0])
 
     def solve(self, theta: Floats, rhs: Floats) -> Floats:
         unscaled = self._centre(self._factor.solve(self._centre(rhs)))
-        return (np.exp(2 * theta[0]) / self._scales * unscaled.T).T
+        return (np.exp(2 * theta[0] - self._log_scales)[self._component] * unscaled.T).T
 
     def _centre(self, values: Floats) -> Floats:
         return values - self.constraints.T @ (self._averages @ values)

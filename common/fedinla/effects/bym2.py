@@ -4,12 +4,14 @@ Riebler, A., Sørbye, S. H., Simpson, D. and Rue, H. (2016). An intuitive Bayesi
 that accounts for scaling. Statistical Methods in Medical Research 25, 1145-1165.
 """
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
-from fedinla.arrays import Floats
+from fedinla.arrays import Floats, Sparse
 from fedinla.effects.besag import Besag
 from fedinla.effects.keys import EffectKeys
 from fedinla.effects.named import SD, Labels, NamedModel
@@ -27,12 +29,15 @@ class Bym2(NamedModel):
         self._besag, areas = besag, besag.size
         self.hypers = (SD, Hyper("phi", "probability", 0.5, "beta(1, 1)"))
         self.size, self.rank = 2 * areas, areas + besag.rank
-        self.parts = (
-            sparse.kron([[1.0, -1.0], [-1.0, 1.0]], sparse.eye_array(areas), format="csr"),
-            sparse.kron([[0.0, 0.0], [0.0, 1.0]], besag.parts[0], format="csr"),
-        )
         self.constraints = sparse.kron([[0.0, 1.0]], besag.constraints, format="csr")
         self.pins = areas + besag.pins
+
+    @cached_property
+    def parts(self) -> Sequence[Sparse]:  # type: ignore[override]
+        return (
+            sparse.kron([[1.0, -1.0], [-1.0, 1.0]], sparse.eye_array(self._besag.size), format="csr"),
+            sparse.kron([[0.0, 0.0], [0.0, 1.0]], self._besag.parts[0], format="csr"),
+        )
 
     @classmethod
     def from_spec(cls, spec: EffectKeys, labels: Labels) -> Self:

@@ -49,7 +49,9 @@ def expansions(data: SiteData, arrays: Arrays, only_integrated: bool = False) ->
         points = np.flatnonzero([each == rule for each in wanted])
         for some in np.array_split(points, min(len(points), 1 + len(points) * numbers // _NUMBERS_AT_ONCE)):
             theta, x = arrays["theta"][some], _points_last(arrays["x"][some])
-            is_near = last is not None and np.abs(theta - last.theta[-1]).max(initial=0) < NEARBY
+            is_near = (
+                last is not None and np.abs(theta - last.theta[-1])[:, data.model.site_indices].max(initial=0) < NEARBY
+            )
             start = [nodes[:, -1:] for nodes in last.v] if last is not None and is_near else []
             last = Expansion(data, theta, x, orders, start=start, only_integrated=only_integrated)
             yield some, last

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from fedinla.plan import Plan
 from fedinla.study import Study
 from fedinla.study.expression import TRANSFORMS, Expression
 from fedinla.study.formula import LOG_TIME
+
+_label_indices = lru_cache(maxsize=8)(label_indices)  # the sites of one process place their rows on the same map
 
 
 def each_column(rows: Rows, columns: Iterable[Column], plan: Plan) -> Iterator[Floats]:
@@ -91,7 +94,7 @@ def _variable(rows: Rows, variable: Expression, plan: Plan) -> Floats | Ints:
 def _place_labels(rows: Rows, columns: tuple[str, ...], known: tuple[str, ...], meaning: str) -> Ints:
     groups, first = rows.groups(columns)
     labels = rows.group_labels(columns, first)
-    index_of = label_indices(known)
+    index_of = _label_indices(known)
     if not index_of.keys() >= set(labels):  # A map or a file that stores its codes as numbers has lost their zeros.
         index_of = _but_for_zeros(labels, known) | index_of
     indices = np.array([index_of.get(label, -1) for label in labels])

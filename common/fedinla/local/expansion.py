@@ -16,6 +16,8 @@ from fedinla.local.private.quadrature import Quadrature, integrate
 
 # Of the private nodes' Newton decrements. A mode that only centres a quadrature need not be exact.
 _MODE_TOLERANCE, _PROPOSAL_TOLERANCE = 1e-9, 1e-3
+# A smoothed likelihood takes up to seven times as long, and no difference is taken of its curvature or its value.
+_LAST_SMOOTHED_STEP = 1e-4
 
 
 class Expansion:
@@ -45,8 +47,8 @@ class Expansion:
         self.mode: PrivateMode | None = None
         if data.levels is not None:
             tolerance = _PROPOSAL_TOLERANCE if orders and only_integrated else _MODE_TOLERANCE
-            loadings = data.levels.loadings(theta)
-            self.mode = find_mode(data.levels, loadings, self.kernel_at, self.base, list(start), tolerance)
+            loadings, last = data.levels.loadings(theta), 0.0 if smoothing is None else _LAST_SMOOTHED_STEP
+            self.mode = find_mode(data.levels, loadings, self.kernel_at, self.base, list(start), tolerance, last)
         self.eta: Floats = self.mode.eta if self.mode else self.base
         self.kernel: Kernel = self.mode.kernel if self.mode else self.kernel_at(self.base)
         self.anonymous = AnonymousMode(data.anonymous, self.mode, theta) if data.anonymous and self.mode else None

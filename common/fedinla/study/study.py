@@ -299,6 +299,7 @@ class Study(Missing, Weighting, Likelihood):
             raise InputError(f"The effects have more than {MOST_NODES:,} nodes together. Make them coarser.")
         self.check_weighting(self.likelihoods.values(), self.effects)
         self._check_names()
+        self._check_contained()
         if self.standardise:
             read = [name for spec in self.effects.values() for name in (*spec.label_columns, *spec.number_columns)]
             self.standardise.check(list(self.likelihoods.values()), read, self.declared.get(self.standardise.column))
@@ -335,6 +336,20 @@ class Study(Missing, Weighting, Likelihood):
         for key in (key for key in ("standardise", "forest") if getattr(self, key)):
             yield f"[{key}], which is worked out for one set of rows and not for each completed one"
         yield from formula_obstacles(self, imputed)
+
+    def _check_contained(self) -> None:
+        private = [name for name, term in self.random_terms.items() if term.private]
+        for name, spec in self.effects.items():
+            if spec.contains and any(each.distribution.partial for each in self.likelihoods.values()):
+                raise InputError(
+                    f"[effects.{name}] has `contains`, but risk sets link all its nodes anyway. Remove it."
+                )
+            for term in (term for term in spec.contains or () if term not in private):
+                known = f" They are: {', '.join(private)}." if private else " The formula has none, so remove the key."
+                raise InputError(
+                    f"[effects.{name}] contains '{term}', which is not among the private terms."
+                    f"{suggest(term, private) or known}"
+                )
 
     def _check_parts(self) -> None:
         """A study has a model, a description, or both."""

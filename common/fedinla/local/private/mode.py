@@ -80,10 +80,20 @@ def _dots(left: Floats, right: Floats) -> Floats:
 
 
 def find_mode(
-    levels: Levels, loadings: PerLevel, kernel_at: RowKernel, base: Floats, start: PerLevel, tolerance: float
+    levels: Levels,
+    loadings: PerLevel,
+    kernel_at: RowKernel,
+    base: Floats,
+    start: PerLevel,
+    tolerance: float,
+    extrapolate_below: float = 0.0,
 ) -> PrivateMode:
     """Newton's method from `start`, or zero if that is empty, until one step after no node's decrement exceeds
-    `tolerance`."""
+    `tolerance`.
+
+    A step whose whole decrement is below `extrapolate_below` ends the search, and the kernel follows it by its own
+    derivatives. The mode and the gradient are then right to second order, but the curvature is that before the step.
+    """
     factor = NestedSystem if levels.nested else CrossedSystem
     v = [np.zeros((rows.count, base.shape[1])) + (start[k] if start else 0.0) for k, rows in enumerate(levels.rows)]
     eta = base + levels.apply(loadings, v) if start else base
@@ -103,6 +113,12 @@ def find_mode(
             v = [nodes + change for nodes, change in zip(v, step, strict=True)]
             eta = base + levels.apply(loadings, v)
             return PrivateMode(levels, loadings, v, eta, kernel_at(eta), system, np.isfinite(decrement))
+        whole = np.sum([(g * s).sum(axis=0) for g, s in zip(gradient, step, strict=True)], axis=0)
+        if (whole < extrapolate_below).all() and kernel.curvature.min() >= 0:
+            v, moved = list(map(np.add, v, step)), levels.apply(loadings, step)
+            slope = kernel.gradient - kernel.curvature * moved
+            kernel = Kernel(kernel.value + moved * (kernel.gradient + slope) / 2, slope, kernel.curvature)
+            return PrivateMode(levels, loadings, v, eta + moved, kernel, system, np.isfinite(whole))
         v, eta, kernel = _line_search(levels, loadings, kernel_at, base, v, kernel, step)
     return PrivateMode(levels, loadings, v, eta, kernel, system, decrement < tolerance)
 
