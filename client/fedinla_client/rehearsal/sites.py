@@ -21,12 +21,14 @@ from fedinla.wire.invitation import Invitation
 from fedinla_client.site.config import SiteConfig
 from fedinla_client.site.daemon import serve
 
-# Loaded on first use by their libraries, which would be once in every site.
+# Loaded on first use, which would be once in every site.
 _LATE_IMPORTS = (
     "grpc._channel",
     "grpc.experimental",
     "cryptography.hazmat.backends.openssl",
     "multiprocessing.connection",
+    "scipy.sparse.csgraph",
+    "fedinla.local.exact",
 )
 
 

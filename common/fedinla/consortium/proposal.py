@@ -39,7 +39,7 @@ class Proposal:
     asked: tuple[str, ...] = ()
     fingerprints: Mapping[str, str] = field(default_factory=dict, compare=False)
 
-    @property
+    @cached_property
     def questions(self) -> dict[str, Question[Any]]:
         """All that the steward reads about, and so all that the site answers."""
         of_method = method_named(self.method).questions_for(self.study)

@@ -17,6 +17,8 @@ def fewest_with(site: str, sites: Sequence[str], shown: Collection[Collection[st
 
     The sum over all `sites` is shown too. If the sums overlap in too many ways to search, `site` is taken to be alone.
     """
+    if not shown:  # the usual case, which every site asks about every other
+        return ()
     alike: dict[tuple[bool, ...], list[str]] = {}  # no combination tells these apart
     for each in sites:
         alike.setdefault((True, *(each in part for part in shown)), []).append(each)
