@@ -202,7 +202,9 @@ def test_contains_must_name_a_private_term(formula, family, words):
 
 
 def test_the_refusal_of_a_dense_study_gives_the_key_that_makes_it_sparse():
-    frame = pd.DataFrame({"site": "a", "area": np.arange(7_000) % 6_000 + 1, "patient": np.arange(7_000), "y": 1})
+    frame = pd.DataFrame(
+        {"site": "a", "area": np.arange(7_000) % 6_000 + 1, "patient": np.arange(7_000) % 6_000, "y": 1}
+    )
     keys = {"formula": "y ~ (1 | site:patient)", "family": "poisson"}
     with pytest.raises(RefusalError, match=r'too large.*add contains = \["site:patient"\] to \[effects.area\]'):
         fit(frame, **keys, effects=area_effect(6_000))

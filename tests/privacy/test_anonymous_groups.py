@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.linalg import eigh
+from typer.testing import CliRunner
 
 from fedinla.backends.inprocess import InProcessSites
 from fedinla.errors import RefusalError
@@ -17,6 +18,7 @@ from fedinla.release import own_features
 from fedinla.study import Study
 from fedinla.tables import read_table
 from fedinla_client.audit import AuditLog
+from fedinla_client.cli.app import app
 from fedinla_client.policy import Gate, Policy, Proposal
 from tests.fits import by_site, in_process
 from tests.model.catchments import DENSE, SPARSE, admissions, area_effect
@@ -116,6 +118,18 @@ def test_thin_nodes_do_not_admit_a_group_of_one(tmp_path):
     study, frame = study_of(6_000), FRAME.assign(hospital=FRAME.hospital.mask(FRAME.index == 0, 99))
     with pytest.raises(RefusalError, match=r"min_cell \(a cell of the groups of 'site:hospital' has too few"):
         first_answer(study, Gated(study, frame, THIN, tmp_path))
+
+
+def test_check_tells_of_a_group_that_the_policy_would_refuse(tmp_path):
+    study, rows, policy = (tmp_path / name for name in ("study.toml", "north.csv", "policy.toml"))
+    study.write_text(
+        'formula = "level ~ x + (1 | site:hospital)"\nfamily = "gaussian"\n'
+        'effects.area = { model = "rw1", index = "area", range = [1, 6000] }\n'
+    )
+    policy.write_text("min_node_rows = 1\n")
+    FRAME.assign(hospital=FRAME.hospital.mask(FRAME.index == 0, 99)).drop(columns="site").to_csv(rows, index=False)
+    done = CliRunner().invoke(app, ["check", str(study), str(rows), "--policy", str(policy), "--json"])
+    assert "the groups of 'site:hospital' has too few" in done.output
 
 
 @pytest.mark.parametrize(

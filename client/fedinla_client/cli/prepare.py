@@ -78,6 +78,7 @@ def check(
     """Show how a file or a data set is read, and what would stop a study there. Nothing is sent."""
     from fedinla.checks.study import check_study
     from fedinla.findings import SENTENCES
+    from fedinla.local.disclosure.anonymous import anonymous_breaches
     from fedinla.offline.inspection import inspect
     from fedinla.study import Study
     from fedinla_client.policy import Policy, breaches, refusal, withholding
@@ -118,6 +119,8 @@ def check(
         if not found.problems:
             alone = breaches(rules, model, rows, data, found.transforms)
             broken = own_breaches(rules, model, rows, alone, shown_by_study(model))
+            if found.anonymous and rules.checks_rows_of(data):
+                broken += anonymous_breaches(rules, model, rows, found.transforms, found.anonymous)
             facts["policy"] = {"file": policy and str(policy), "breaches": [each._asdict() for each in broken]}
             if rules.rules_apply_to == "total":
                 own = {each.what for each in broken}

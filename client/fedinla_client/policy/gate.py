@@ -318,7 +318,7 @@ class Gate:
         proposal, name, rules = self._proposal, self._rows.site, self._site.rules
         if TAGS.name not in proposal.questions:
             raise RefusalError(f"Site '{name}' has not agreed to nodes for its private groups. Do all run one release?")
-        if rules and (found := anonymous_breaches(rules, proposal.study, self._rows, plan, plan.anonymous)):
+        if rules and (found := anonymous_breaches(rules, proposal.study, self._rows, self._transforms, plan.anonymous)):
             raise _logged_refusal(proposal, name, self._log, found)
         self._anonymous |= plan.anonymous.keys()
 

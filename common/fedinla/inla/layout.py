@@ -17,7 +17,8 @@ from fedinla.sites import Sites
 _CELLS = 1 << 17  # of one histogram, unless so many are occupied that each would have fewer than _FEWEST_PARTS
 _FEWEST_PARTS = 8
 _WORTHWHILE = 0.75  # the share of the entries that may be left, if the plan is to list pairs
-_LARGE_GROUP = 100  # rows on average, from which quadrature adds little to Laplace's method
+# Rows on average. From the first, quadrature adds little to Laplace's method. Below the second, groups may be people.
+_LARGE_GROUP, _SMALL_GROUP = 100, 20
 
 
 def with_sparse_layout(model: Model, sites: Sites, limits: CostLimits = DEFAULT_LIMITS) -> Model:
@@ -53,8 +54,9 @@ def _spanning_terms(model: Model, limits: CostLimits) -> list[int]:
     counts = [model.plan.private[term.name] for term in terms.values()]
     is_low_rank = np.dot(counts, [len(term.columns) for term in terms.values()]) <= len(largest.visible)
     are_outermost = len(terms) == len(model.private) or (model.plan.nesting and list(terms) == list(range(len(terms))))
-    is_better = model.structure.entries > MAX_ENTRIES or model.plan.rows >= _LARGE_GROUP * max(counts, default=0)
-    return list(terms) if is_low_rank and are_outermost and is_better else []
+    least = _SMALL_GROUP if model.structure.entries > MAX_ENTRIES else _LARGE_GROUP
+    are_large = model.plan.rows >= least * max(counts, default=0)
+    return list(terms) if is_low_rank and are_outermost and are_large else []
 
 
 def _with_anonymous_groups(model: Model, sites: Sites, terms: list[int]) -> Model:

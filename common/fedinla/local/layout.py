@@ -14,6 +14,7 @@ from fedinla.local.site import Answer, Site
 from fedinla.model import Model
 from fedinla.model.terms import SharedEffect
 from fedinla.questions.layout import TAG_BITS
+from fedinla.questions.total import rough_transforms
 from fedinla.sites import Request, Summary
 
 
@@ -25,9 +26,9 @@ def _tags(site: Site, model: Model, request: Request) -> Summary:
         for rows in site.with_rows
         if rows.site in term.sites
     ]
-    names, rules = tuple(term.name for term in terms.values()), site.rules
+    names, rules, transforms = tuple(term.name for term in terms.values()), site.rules, rough_transforms(model.plan)
     objects = rules is not None and site.kept(
-        names, lambda: any(anonymous_breaches(rules, model.study, rows, model.plan, names) for rows in site.with_rows)
+        names, lambda: any(anonymous_breaches(rules, model.study, rows, transforms, names) for rows in site.with_rows)
     )
     return Summary({"counts": _histogram(keys, request), "objections": np.array([float(objects)])})
 

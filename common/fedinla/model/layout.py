@@ -80,7 +80,7 @@ class Structure:
 
     @cached_property
     def crossed(self) -> list[Pair]:
-        by_name = {effect.name: effect for effect in self.effects}
+        by_name = {effect.name: effect for effect in self.effects if effect.latent.axes}
         if not all(a != b and {a, b} <= by_name.keys() and not {a, b} <= self.linked for a, b in self.plan.crossed):
             raise RefusalError(MISFIT)
         return [(by_name[a], by_name[b]) for a, b in self.plan.crossed]

@@ -21,6 +21,7 @@ from fedinla.local.private.contained import check_contained
 from fedinla.local.rows import Rows
 from fedinla.local.site import Site
 from fedinla.model import Model
+from fedinla.model.layout import MAX_ENTRIES
 from fedinla.plan import Transform
 from fedinla.study import Study
 from fedinla.study.errors import PooledRowsError
@@ -39,6 +40,7 @@ class Inspection:
     findings: list[Finding] = field(default_factory=list)
     transforms: dict[str, Transform] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
+    anonymous: tuple[str, ...] = ()  # the private terms without whose nodes the study would be too large
 
     def attempt(self, step: Callable[[], object]) -> None:
         try:
@@ -96,7 +98,12 @@ def _rehearse_set_up(study: Study, table: Table, person: str, withhold: Withhold
     for effect in model.effects:
         found.attempt(partial(effect_nodes, site.parts[0], effect, plan))
     found.attempt(partial(check_contained, model, site.parts[0]))
-    found.attempt(partial(with_sparse_layout, model, InProcessSites({table.name: site})))
+
+    def agree_on_layout() -> None:
+        sparse = with_sparse_layout(model, InProcessSites({table.name: site}))
+        found.anonymous = tuple(sparse.plan.anonymous) if model.structure.entries > MAX_ENTRIES else ()
+
+    found.attempt(agree_on_layout)
 
 
 def _as_if_alone(study: Study, site: str) -> Study:

@@ -147,3 +147,8 @@ def exchange_sentences(result: Result) -> Iterator[str]:
         yield f"The labels of {listed(sent)} were sent as they are."
     if plan.private:
         yield f"The levels of {listed(plan.private)} are private. They are in each site's own report, not in this one."
+    if plan.anonymous:
+        yield (
+            f"Each group of {listed(plan.anonymous)} had a nameless row in the sums. The stored result shows which "
+            "levels of the shared effects its rows came from, which may be enough to recognise it."
+        )

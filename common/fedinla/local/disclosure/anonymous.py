@@ -5,7 +5,7 @@ judged as a shared node's would be. A steward who accepts thin nodes accepts thi
 with the outcome, but the group and its crossings with the terms still need `min_cell`.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 
 from fedinla.local.disclosure.cells import CellTable, outcome_margins, tabulate, term_margins
 from fedinla.local.disclosure.margins import Key, margin_of
@@ -13,18 +13,19 @@ from fedinla.local.disclosure.rules import Breach, RowRules, small_cells
 from fedinla.local.disclosure.view import View
 from fedinla.local.disclosure.weighted import as_people
 from fedinla.local.rows import Rows
-from fedinla.plan import Plan
+from fedinla.plan import Transform
 from fedinla.questions.question import Cells
-from fedinla.questions.total import rough_transforms
 from fedinla.study import Study
 
 
-def anonymous_breaches(rules: RowRules, study: Study, rows: Rows, plan: Plan, terms: Collection[str]) -> list[Breach]:
+def anonymous_breaches(
+    rules: RowRules, study: Study, rows: Rows, transforms: Mapping[str, Transform], terms: Collection[str]
+) -> list[Breach]:
     """If the private `terms` had such rows."""
     if not rows.count:
         return []
     least = max(rules.min_rows, rules.min_cell, rules.node_rule[1])
-    view = View(study, as_people(study, rows, rules.counts_frequency(study, rows), least), rough_transforms(plan))
+    view = View(study, as_people(study, rows, rules.counts_frequency(study, rows), least), transforms)
     found = small_cells(rules, _tables(view, terms), view.rows.people.noun)
     return [each._replace(summed=False) for each in found]
 
