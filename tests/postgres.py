@@ -58,10 +58,12 @@ class Postgres:
 
     def load(self, table, frame):
         """Replaces the table by a data frame's rows."""
-        from sqlalchemy import NullPool, create_engine
-
-        engine = create_engine("postgresql+psycopg://", creator=self.connect, poolclass=NullPool)
-        frame.to_sql(table, engine, if_exists="replace", index=False)
+        types = {"i": "bigint", "f": "float8", "b": "boolean", "M": "timestamp"}
+        columns = ", ".join(f'"{name}" {types.get(dtype.kind, "text")}' for name, dtype in frame.dtypes.items())
+        with self.connect() as connection:
+            connection.execute(f"DROP TABLE IF EXISTS {table}; CREATE TABLE {table} ({columns})")
+            with connection.cursor().copy(f"COPY {table} FROM STDIN (FORMAT csv)") as copy:
+                copy.write(frame.to_csv(header=False, index=False))
 
     def data_set(self, name, query):
         """Its table in site.toml."""
