@@ -5,7 +5,7 @@ from fedinla.linalg.factor import Factor
 from fedinla.linalg.memory import reuse_freed_memory
 from fedinla.linalg.pattern import Pattern
 from fedinla.linalg.solver import Solver, default_backend
-from fedinla.linalg.threads import blas_threads, cores, in_threads, is_alone
+from fedinla.linalg.threads import blas_threads, cores, in_order, in_threads, is_alone
 
 __all__ = [
     "Factor",
@@ -15,6 +15,7 @@ __all__ = [
     "blas_threads",
     "cores",
     "default_backend",
+    "in_order",
     "in_threads",
     "is_alone",
     "reuse_freed_memory",

@@ -6,6 +6,7 @@ for a while before it sleeps, and takes the cores from the pool that has work.
 
 import os
 import sys
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
@@ -31,24 +32,38 @@ def cores() -> int:
 
 
 def is_alone() -> bool:
-    """False within the threads of `in_threads`, whose work is not divided further."""
+    """False within the threads of `in_order`, whose work is not divided further."""
     return not _IS_SHARING.get()
 
 
-def in_threads(function: Callable[..., T], *columns: Iterable[Any], threads: int) -> list[T]:
-    """As `map`, on up to so many threads, among which BLAS gets none of its own. Errors come in order."""
+def in_order(function: Callable[..., T], *columns: Iterable[Any], threads: int, ahead: int = 0) -> Iterator[T]:
+    """As `map`, on up to so many threads, among which BLAS gets none of its own.
+
+    Results that wait for an earlier one take memory, so the threads run only `ahead` items in front, or their number.
+    """
     items = list(zip(*columns, strict=True))
     if min(threads, len(items)) < 2 or not is_alone():
-        return [function(*item) for item in items]
-    from concurrent.futures import ThreadPoolExecutor
+        yield from (function(*item) for item in items)
+        return
+    from concurrent.futures import Future, ThreadPoolExecutor
 
     context, pool = copy_context(), ThreadPoolExecutor(threads)  # NumPy's error state is in the context
     context.run(_IS_SHARING.set, True)
+    waiting = deque[Future[T]]()
     with _libraries().limit(limits=1, user_api="blas"):
         try:
-            return list(pool.map(lambda item: context.copy().run(function, *item), items))
+            for item in items:
+                waiting.append(pool.submit(context.copy().run, function, *item))
+                if len(waiting) > (ahead or threads):
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def in_threads(function: Callable[..., T], *columns: Iterable[Any], threads: int) -> list[T]:
+    return list(in_order(function, *columns, threads=threads, ahead=sys.maxsize))
 
 
 @contextmanager

@@ -8,7 +8,8 @@ from fedinla.arrays import Floats
 from fedinla.inla.budget import Budget
 from fedinla.inla.laplace import laplace_value, penalised
 from fedinla.inla.latent import CorrectedGaussian, credible_mean
-from fedinla.linalg import Factor, NotPositiveDefiniteError
+from fedinla.inla.workers import PointFactor, workers_for
+from fedinla.linalg import NotPositiveDefiniteError
 from fedinla.model.field import Field
 from fedinla.questions import model_request
 from fedinla.questions.consensus import origin
@@ -23,7 +24,6 @@ class Combined:
     log_density: of θ, up to a constant: that, or the product of the sites' own.
     unconverged:   how many sites had no mode of their own here.
     non_gaussian:       as in `CorrectedGaussian`; known only after a review.
-    factor:      kept only if those of the whole design fit in memory.
     """
 
     theta: Floats
@@ -34,12 +34,13 @@ class Combined:
     log_density: float = -np.inf
     unconverged: int = 0
     non_gaussian: float = 0.0
-    factor: Factor | None = None
+    factor: PointFactor | None = None
 
 
 class Combiner:
     def __init__(self, field: Field, budget: Budget, sites: Sites) -> None:
         self.field, self.model, self.budget, self._sites = field, field.model, budget, sites
+        self._workers = workers_for(field)
         self._product = self.model.study.consensus.joint == "product"
 
     def combine(self, theta: Floats) -> list[Combined]:
@@ -84,8 +85,7 @@ class Combiner:
         return replace(near, theta=theta, mode=x, mean=x, factor=None)
 
     def covariance(self, point: Combined) -> Floats:
-        factor = point.factor or self.field.factor(point.theta, point.curvature)
-        return factor.selected_inverse()[self.field.on_layout]
+        return (point.factor or self._workers.factor(point.theta, point.curvature)).covariance()
 
     def correct(self, point: Combined) -> CorrectedGaussian:
         covariance = self.covariance(point)
@@ -101,7 +101,7 @@ class Combiner:
         try:
             with np.errstate(all="ignore"):
                 prior = field.precision(theta)
-                factor = field.solver.factor(field.posterior_precision(prior, curvature))
+                factor = self._workers.factor(theta, curvature)
         except NotPositiveDefiniteError:
             return Combined(theta, x, x, curvature)
         objective, gradient = penalised(
@@ -112,8 +112,7 @@ class Combiner:
             value = laplace_value(field, theta, objective, float(gradient @ step), factor)
         shift = factor.solve(sums["pull"][k] / model.node_units) if "pull" in sums.arrays else 0.0
         value = value if np.isfinite(value) else -np.inf
-        kept = factor if 2 * len(sums["value"]) <= self.budget.batch else None
-        return Combined(theta, x + step, x + step + shift, curvature, value, value, factor=kept)
+        return Combined(theta, x + step, x + step + shift, curvature, value, value, factor=factor)
 
     def _product_density(self, sums: Summary, k: int, theta: Floats) -> float:
         surplus = len(self.model.plan.sites) - 1 if self.model.study.consensus.prior == "divided" else 0
