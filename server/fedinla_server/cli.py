@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from datetime import UTC, datetime
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -102,6 +103,10 @@ def serve(
     network_drive: Annotated[
         bool, typer.Option("--network-drive", help="The home is on one, although it does not look so.")
     ] = False,
+    scheduler: Annotated[
+        str,
+        typer.Option(metavar="ADDRESS", show_default=False, help="Factorise large fields on a Dask cluster you trust."),
+    ] = "",
     home: HomeOption = DEFAULT_HOME,
     quiet: Annotated[bool, typer.Option("--quiet", help="Log only warnings and errors.")] = False,
     verbose: Annotated[bool, typer.Option("--verbose", help="Also log every round.")] = False,
@@ -120,12 +125,15 @@ def serve(
     level = logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO
     with daemon_process(level) as stop, ExitStack() as stack:
         from fedinla_server.coordinator import serving
-        from fedinla_server.fitting import fit
+        from fedinla_server.fitting import check_scheduler, fit
 
+        if scheduler:
+            check_scheduler(scheduler)
         opened = _open(home)
         everywhere = opened.advertise if opened.advertise.is_loopback else Address("0.0.0.0", opened.advertise.port)
         stack.callback(opened.database.close)
-        coordinator = stack.enter_context(serving(opened, Address.parse(bind) if bind else everywhere, settings, fit))
+        listening = Address.parse(bind) if bind else everywhere
+        coordinator = stack.enter_context(serving(opened, listening, settings, partial(fit, scheduler=scheduler)))
         if metrics:
             from fedinla_server.metrics import exporting
 

@@ -1,6 +1,6 @@
 import pytest
 
-from fedinla.backends.cluster import connected
+from fedinla.cluster.connection import connected
 
 
 @pytest.fixture(scope="session")

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from fedinla import methods
-from fedinla.backends import cluster
 from fedinla.backends.cluster import DaskSites
 from fedinla.backends.fitting import fit_in_process
+from fedinla.cluster import connection
 from fedinla.errors import FedinlaError, InputError
 from fedinla.methods.exact import fit_exact
 from fedinla.plan import Plan
@@ -113,15 +113,15 @@ def test_the_local_cluster_listens_on_loopback_only(client):
 
 
 def fit_impatiently(address, files, progress, seconds):
-    with cluster.connected(address, len(files), timeout_seconds=seconds) as client:
+    with connection.connected(address, len(files), timeout_seconds=seconds) as client:
         tables = {name: {name: path} for name, path in files.items()}
-        return fit_exact(STUDY, cluster.DaskSites(client, STUDY, tables, wait_seconds=seconds), progress)
+        return fit_exact(STUDY, DaskSites(client, STUDY, tables, wait_seconds=seconds), progress)
 
 
 def test_a_cluster_without_workers_is_not_awaited_for_ever(client, files):
     from distributed import LocalCluster
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": dict(cluster.NO_DASHBOARD)}
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": dict(connection.NO_DASHBOARD)}
     with LocalCluster(n_workers=0, **options) as empty, pytest.raises(FedinlaError, match="no workers"):
         fit_impatiently(empty.scheduler_address, files, silent, 1.0)
 
@@ -129,7 +129,7 @@ def test_a_cluster_without_workers_is_not_awaited_for_ever(client, files):
 def test_a_scheduler_that_goes_away_is_reported(client, files):
     from distributed import LocalCluster
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": dict(cluster.NO_DASHBOARD)}
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": dict(connection.NO_DASHBOARD)}
     with LocalCluster(n_workers=1, processes=False, protocol="tcp://", **options) as brief:
 
         def close(line):

@@ -6,8 +6,8 @@ import pytest
 
 import fedinla
 from fedinla import InputError
-from fedinla.backends.cluster import connected
 from fedinla.backends.fitting import fit_in_process
+from fedinla.cluster.connection import connected
 from fedinla.release import missing, needed_by, own_features
 from fedinla.study import Study
 from tests.federation.processes import run

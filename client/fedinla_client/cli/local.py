@@ -10,7 +10,7 @@ from fedinla_client.cli.loading import quick_imports
 
 SchedulerOption = Annotated[
     str | None,
-    typer.Option(metavar="ADDRESS|local", help="Do the sites' work on your own Dask cluster, or on local processes."),
+    typer.Option(metavar="ADDRESS|local", help="Do the work on your own Dask cluster, or on local processes."),
 ]
 
 

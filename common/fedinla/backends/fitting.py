@@ -1,15 +1,16 @@
 """A fit from tables that one person holds, in this process or on their own Dask cluster."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 from fedinla import methods
-from fedinla.backends.cluster import DaskSites, connected
+from fedinla.backends.cluster import DaskSites
 from fedinla.backends.inprocess import InProcessSites
 from fedinla.backends.opening import Source, open_site
+from fedinla.cluster.connection import connected
 from fedinla.errors import InputError
 from fedinla.questions.methods import method_named
 from fedinla.results import PrivateResult, Result
@@ -36,7 +37,7 @@ def fit_in_process(
     """The shared result, and what each site would keep.
 
     For the recursive method each source is a batch, in the mapping's order, and `previous` is the result to add to.
-    With a `scheduler`, a Dask address or "local", the sites' work runs on its workers.
+    With a `scheduler`, a Dask address or "local", the sites' work and large factorisations run on its workers.
     """
     chosen = method_named(method)
     chosen.check(study)
@@ -46,7 +47,7 @@ def fit_in_process(
         {"pooled": sources} if chosen.pools_rows else {name: {name: each} for name, each in sources.items()}
     )
     private: dict[str, PrivateResult] = {}
-    with _cluster(scheduler, 1 if chosen.in_batches else len(tables_by_site)) as client:
+    with _cluster(scheduler, 1 if chosen.in_batches else len(tables_by_site), progress) as client:
         opener = partial(_open_sites, study, client, private, progress)
         if chosen.in_batches:
             from fedinla.methods.recursive.batches import fit_batches
@@ -60,8 +61,16 @@ def fit_in_process(
     return result, private
 
 
-def _cluster(scheduler: str | None, sites: int) -> AbstractContextManager["Client | None"]:
-    return nullcontext() if scheduler is None else connected(scheduler, sites)
+@contextmanager
+def _cluster(scheduler: str | None, sites: int, progress: Callable[[str], None]) -> Iterator["Client | None"]:
+    if scheduler is None:
+        yield None
+        return
+    with connected(scheduler, sites) as client:
+        from fedinla.cluster.workers import on_cluster
+
+        with on_cluster(client, progress):
+            yield client
 
 
 @contextmanager

@@ -1,27 +1,23 @@
 """Keeps each site on one Dask worker, and moves it when that worker is gone.
 
-Left to itself, Dask hands waiting tasks to idle workers, which would read the same files again and again. A task that
-is pinned to a worker stays there, but Dask no longer reruns it elsewhere. So recovery is done here.
+Left to itself, Dask hands waiting tasks to idle workers, which would read the same files again and again.
 """
 
-import asyncio
-import os
 import time
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import CancelledError, wait
+from concurrent.futures import CancelledError
 from functools import partial
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
 from fedinla.backends.worker import WorkerSite, opened
+from fedinla.cluster.tasks import POLL_SECONDS, fetched, pinned
 from fedinla.errors import FedinlaError
 
 Task = Callable[[WorkerSite], Any]
 
-_POLL_SECONDS = 0.25
 _MOST_DEATHS = 3  # under one site in one round
 _DYING = "Worker after worker died while it held the same partition, most likely for lack of memory. Give them more."
 _NOT_INSTALLED = "Install this release of fedinla for the Dask scheduler and every worker."
@@ -42,7 +38,8 @@ class Placement:
             self._assign([name for name in names if name not in self._homes])
             futures = {name: self._submit(task, name, self._held[name]) for name in names}
             while names:
-                results = self._fetched([futures[name] for name in names[:at_once]], names)
+                awaited = {self._homes[name] for name in names}
+                results = fetched(self._client, [futures[name] for name in names[:at_once]], awaited)
                 if results:
                     names = names[at_once:]
                     yield from results
@@ -72,7 +69,7 @@ class Placement:
         while not (workers := sorted(self._client.nthreads())):
             if time.monotonic() > deadline:
                 raise FedinlaError("The Dask cluster has no workers. Start some, and fit again.")
-            time.sleep(_POLL_SECONDS)
+            time.sleep(POLL_SECONDS)
         loads = Counter(self._homes.values())
         for name in names:
             self._homes[name] = min(workers, key=loads.__getitem__)
@@ -80,30 +77,8 @@ class Placement:
             self._held[name] = self._submit(partial(opened, self._sites[name]), name)
 
     def _submit(self, function: Callable[..., Any], name: str, *arguments: Any) -> "Future[Any]":
-        key = f"fedinla-{'answer' if arguments else 'read'}-{os.urandom(16).hex()}"
-        with warnings.catch_warnings():
-            # Dask's advice is to scatter large arguments, but scattered data are lost with their worker.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            return self._client.submit(function, *arguments, key=key, workers=[self._homes[name]])
+        return pinned(self._client, self._homes[name], "answer" if arguments else "read", function, *arguments)
 
     def _homeless(self, names: Sequence[str]) -> list[str]:
         workers = self._client.nthreads()
         return [name for name in names if self._homes[name] not in workers]
-
-    def _fetched(self, futures: Sequence["Future[Any]"], awaited: Sequence[str]) -> list[Any]:
-        """Empty as soon as an awaited site has lost its worker. A plain `gather` would then wait for ever."""
-
-        async def gather() -> list[Any]:
-            # Told to raise, an abandoned `gather` logs a traceback for each of its futures.
-            return await self._client.gather(list(futures), errors="skip", asynchronous=True)
-
-        loop: Any = self._client.loop  # Tornado's, around one of asyncio
-        fetching = asyncio.run_coroutine_threadsafe(gather(), loop.asyncio_loop)
-        try:
-            while not wait([fetching], _POLL_SECONDS).done:
-                if self._homeless(awaited):
-                    return []
-            results = fetching.result()
-            return results if len(results) == len(futures) else [future.result() for future in futures]
-        finally:
-            fetching.cancel()

@@ -7,6 +7,7 @@ import numpy as np
 
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_MAX = -4
+_M_ARENA_MAX = -8
 
 
 def reuse_freed_memory() -> None:
@@ -19,6 +20,7 @@ def reuse_freed_memory() -> None:
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_MAX, 0)
+        mallopt(_M_ARENA_MAX, 1)  # a thread's own arena would give its blocks back
         mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
 
 

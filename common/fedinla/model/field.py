@@ -31,7 +31,7 @@ class Field:
         seen = layout.rows[occupied], layout.cols[occupied]
         entries = [(rows, cols), seen, *([(further.rows, further.cols)] if further else [])]
         self.pattern = Pattern.from_entries(model.size, *map(np.concatenate, zip(*entries, strict=True)))
-        self._occupied, self._on_occupied = occupied, self.pattern.locate(*seen)
+        self.occupied, self._on_occupied = occupied, self.pattern.locate(*seen)
         self.on_layout = np.zeros(layout.nnz, dtype=int)
         self.on_layout[occupied] = self._on_occupied
         values, ends = np.concatenate([part.data for _, part in parts]), np.cumsum([0] + [p.nnz for _, p in parts])
@@ -52,7 +52,7 @@ class Field:
     def posterior_precision(self, prior: Floats, curvature: Floats) -> Floats:
         """Q + H on `pattern`, from Q on it and the sites' summed curvature H on the layout."""
         total = prior.copy()
-        total[self._on_occupied] += curvature[self._occupied]
+        total[self._on_occupied] += curvature[self.occupied]
         return total
 
     def factor(self, theta: Floats, curvature: Floats) -> Factor:
