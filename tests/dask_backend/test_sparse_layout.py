@@ -1,3 +1,5 @@
+import pytest
+
 from fedinla.backends.cluster import DaskSites
 from fedinla.methods.exact import fit_exact
 from fedinla.study import Study
@@ -7,6 +9,7 @@ from tests.model.catchments import SPARSE, admissions, area_effect, fit_under
 KEYS = {"formula": "level ~ x + (1 | site:hospital)", "family": "gaussian", "effects": area_effect()}
 
 
+@pytest.mark.slow
 def test_anonymous_groups_give_the_fit_of_one_process(client, tmp_path):
     for name, frame in by_site(admissions()).items():
         frame.to_csv(tmp_path / f"{name}.csv", index=False)

@@ -123,6 +123,7 @@ def hospitals():
     return fit_under(SPARSE, FRAME, **HOSPITALS)
 
 
+@pytest.mark.slow
 def test_a_fit_with_anonymous_groups_is_the_dense_one_when_stored_and_in_predictions(hospitals):
     (result, private), dense = hospitals, fit_under(DENSE, FRAME, **HOSPITALS)
     assert (result.plan.format, dense[0].plan.format) == (3, 2)
