@@ -58,7 +58,7 @@ def test_every_label_that_leaves_is_shown(site):
 def test_every_limit_of_a_policy_has_a_verdict():
     policy = Policy(min_node_rows=2, person="id", columns=("x",), peers={"east": "a" * 64})
     no_rules = {"format", "approval", "rules_apply_to", "aggregates", "frequency_columns"}
-    under_budget = {"max_rounds", "max_points"}
+    under_budget = {"max_rounds", "max_points", "budget"}
     assert {each.rule for each in verdicts(policy, "rows")} == set(Policy.model_fields) - no_rules - under_budget
 
 
