@@ -1,12 +1,14 @@
-"""Which sites are connected, and when each member was last seen."""
+"""Which sites are connected, what is left of their budgets, and when each member was last seen."""
 
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
+from fedinla.wire import limits
 from fedinla.wire.failures import UnavailableError
+from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_server.store.members import Members
 
 _SEEN_SECONDS = 60.0
@@ -18,6 +20,15 @@ class Presence:
         self._bells: dict[str, set[threading.Event]] = defaultdict(set)
         self._daemons: dict[str, bytes] = {}
         self._left: dict[str, float] = {}
+        self.budgets: dict[str, list[pb.Budget]] = {}
+
+    def note_budgets(self, site: str, stated: Sequence[pb.Budget]) -> None:
+        """They are only shown. The site itself keeps the ledger, and refuses."""
+        limits.check_limit(len(stated), limits.DATA_SETS, "budgets")
+        for each in stated:
+            limits.check_name(each.data, "data set")
+            each.DiscardUnknownFields()
+        self.budgets[site] = list(stated)
 
     def check_alone(self, site: str, daemon: bytes) -> None:
         """A daemon may open a stream beside its own, which has died unnoticed, but not beside another daemon's."""

@@ -97,9 +97,9 @@ def test_a_head_kept_elsewhere_shows_a_log_cut_short(log):
 
 
 def test_a_newer_format_is_neither_read_nor_extended(log):
-    newer = LINES[0].replace(b'"format":1', b'"format":3')
+    newer = LINES[0].replace(b'"format":1', b'"format":4')
     log.path.write_bytes(newer)
-    with pytest.raises(InputError, match="format 3"):
+    with pytest.raises(InputError, match="format 4"):
         events(log)
     with pytest.raises(InputError, match="Upgrade"):
         log.append("s", Stopped(message="no"))

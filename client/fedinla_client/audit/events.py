@@ -1,10 +1,11 @@
 """What an audit log records. These fields are a stored format: changing them needs a new `FORMAT`."""
 
-from typing import Annotated, Literal
+import math
+from typing import Annotated, Literal, Self
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
-FORMAT = 2
+FORMAT = 3
 
 
 class _Record(BaseModel):
@@ -95,6 +96,41 @@ class Checked(_Record):
     withheld: dict[str, str] = {}
 
 
+class Charge(_Record):
+    """A private study's cost to a data set. The ledger holds these too.
+
+    source:   a digest of where the rows are, by which the data set is known under another name.
+    costs:    of each release in its schedule, in zCDP.
+    released: how many of those may have left. While it `is_open`, all are reserved.
+    """
+
+    digest: str
+    dataset: str
+    source: str
+    person: str
+    costs: tuple[Annotated[float, Field(gt=0, allow_inf_nan=False)], ...]
+    released: int = Field(default=0, ge=0)
+    is_open: bool = True
+
+    @property
+    def rho(self) -> float:
+        return math.fsum(self.costs if self.is_open else self.costs[: self.released])
+
+    def is_of(self, dataset: str, source: str) -> bool:
+        return self.dataset == dataset or self.source == source
+
+    def closed(self, released: int) -> Self:
+        return self.model_copy(update={"released": released, "is_open": False})
+
+
+class Charged(_Record):
+    """Once when the cost is reserved, and once when it is final. Without a budget, there is no `epsilon_left`."""
+
+    kind: Literal["charged"] = "charged"
+    charge: Charge
+    epsilon_left: float | None
+
+
 class Stopped(_Record):
     kind: Literal["stopped"] = "stopped"
     message: str
@@ -107,11 +143,16 @@ class Repaired(_Record):
     size: int
 
 
-Event = Proposed | Held | Decided | Withdrawn | Closed | Asked | Answered | Checked | Stopped | Repaired
+Event = Proposed | Held | Decided | Withdrawn | Closed | Asked | Answered | Checked | Charged | Stopped | Repaired
 
 
 class Entry(_Record):
-    format: int = FORMAT
+    format: int
     time: AwareDatetime
     study: str
     event: Annotated[Event, Field(discriminator="kind")]
+
+
+def format_of(event: Event) -> int:
+    """So that the second release still reads the log of a site that has had no private study."""
+    return FORMAT if isinstance(event, Charged) else 2

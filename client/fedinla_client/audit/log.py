@@ -23,7 +23,7 @@ from pydantic import ValidationError
 from fedinla.errors import FedinlaError, InputError
 from fedinla.wire.files import owner_only, sync_folder
 from fedinla.wire.locks import locked
-from fedinla_client.audit.events import FORMAT, Entry, Event, Repaired
+from fedinla_client.audit.events import FORMAT, Entry, Event, Repaired, format_of
 from fedinla_client.audit.seal import reseal, token_of
 
 _START = "0" * 64
@@ -203,7 +203,7 @@ def _hash(previous: str, entry: bytes) -> str:
 
 
 def _link(previous: str, study: str, event: Event) -> tuple[str, bytes]:
-    entry = Entry(time=datetime.now(UTC), study=study, event=event).model_dump_json().encode()
+    entry = Entry(format=format_of(event), time=datetime.now(UTC), study=study, event=event).model_dump_json().encode()
     digest = _hash(previous, entry)
     return digest, b'{"hash":"%s","entry":%s}\n' % (digest.encode(), entry)
 

@@ -9,6 +9,7 @@ from fedinla.wording import counted, printable
 from fedinla_client.audit.events import (
     Answered,
     Asked,
+    Charged,
     Checked,
     Closed,
     Decided,
@@ -79,10 +80,19 @@ def in_words(event: Event) -> str:
             return _answer(event)
         case Checked():
             return f"Found that the total over {listed(event.sites)} keeps the rules on rows."
+        case Charged():
+            return _charge(event)
         case Stopped():
             return f"Sent an error: {event.message}"
         case Repaired():
             return f"A write was interrupted after {counted(event.size, 'byte')}. Nothing had been sent for it."
+
+
+def _charge(event: Charged) -> str:
+    charge = event.charge
+    made = f"{charge.released} of " * (not charge.is_open) + counted(len(charge.costs), "noisy release")
+    left = "" if event.epsilon_left is None else f" A further study could take ε = {event.epsilon_left:g}."
+    return f"{'Reserved' if charge.is_open else 'Spent'} ρ = {charge.rho:.4g} of {charge.dataset}, for {made}.{left}"
 
 
 def _answer(event: Answered) -> str:

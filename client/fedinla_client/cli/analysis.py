@@ -27,11 +27,14 @@ def register(app: typer.Typer) -> None:
 
 
 def sites(home: HomeOption = DEFAULT_HOME, as_json: JsonFlag = False) -> None:
-    """List the consortium's sites and the data sets that they offer."""
+    """List the consortium's sites, the data sets that they offer, and what is left of any privacy budget."""
     from fedinla.consortium.analyst import Analyst
     from fedinla.wire.tables import aligned
 
     found = Analyst(load_member(home)).sites()
+    words = "{}: ε = {epsilon_left:g} left of {epsilon:g} at δ = {delta:g}"
+    for site in (each for each in found if "budgets" in each and not as_json):
+        site["budgets"] = [words.format(name, **budget) for name, budget in site["budgets"].items()]
     print(json.dumps(found) if as_json else aligned(found) or "No site has been invited yet.")
 
 

@@ -82,6 +82,7 @@ def check(
     from fedinla.offline.inspection import inspect
     from fedinla.study import Study
     from fedinla_client.policy import Policy, breaches, refusal, withholding
+    from fedinla_client.policy.review import study_breaches
     from fedinla_client.policy.total import own_breaches, shown_by_study
     from fedinla_client.site.datasets import DataSet
     from fedinla_client.site.site_file import NAME, SiteFile
@@ -100,6 +101,8 @@ def check(
         data, source = settings.chosen(data)
         name = site or (load_member(home).identity.name if (home / SETTINGS).exists() else data)
     if model.privacy:
+        if (given := settings.policy) and (refused := study_breaches(given, model, name, data or given.budgeted)):
+            raise InputError(str(refusal(name, refused)))
         return _check_privacy(model, source, name, as_json, quiet)
     rules = settings.policy or Policy()
     policy = (policy or config or home / NAME) if settings.policy else None

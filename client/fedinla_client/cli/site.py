@@ -12,6 +12,7 @@ import typer
 from fedinla.errors import InputError
 from fedinla_client.cli.console import JsonFlag, NoReportFlag
 from fedinla_client.cli.membership import DEFAULT_HOME, HomeOption, load_member
+from fedinla_client.cli.site_budget import budget
 from fedinla_client.cli.site_health import health
 from fedinla_client.cli.site_setup import ConfigOption, DataOption, data_files, init, peers, setup
 from fedinla_client.cli.stewards import notify, serving_stewards, stewards
@@ -31,6 +32,7 @@ def register(app: typer.Typer) -> None:
     site.command(epilog="Example: fedinla site approve 3f9a61c07be2")(approve)
     site.command(epilog="Example: fedinla site withdraw 3f9a61c07be2")(withdraw)
     site.command(epilog="Example: fedinla site peers --forget south")(peers)
+    site.command(epilog="Example: fedinla site budget --home /srv/fedinla")(budget)
     site.command(epilog="Example: fedinla site audit --home /srv/fedinla")(audit)
     site.command(epilog="Example: fedinla site health --home /srv/fedinla")(health)
     app.add_typer(site, name="site")

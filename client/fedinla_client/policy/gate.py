@@ -35,7 +35,7 @@ from fedinla_client.audit.arguments import arguments_of
 from fedinla_client.audit.events import Answered, Asked, Checked, Decided, Proposed
 from fedinla_client.policy.particulars import Particulars
 from fedinla_client.policy.plan import check_plan
-from fedinla_client.policy.review import breaches, column_breaches, consortium_breaches, refusal
+from fedinla_client.policy.review import breaches, consortium_breaches, refusal, study_breaches
 from fedinla_client.policy.settings import Policy
 from fedinla_client.policy.summary import summarise
 from fedinla_client.policy.total import NEEDS_OTHERS, checks_total, own_breaches, shown_by, with_remedy
@@ -45,8 +45,8 @@ _CHECK = "check"  # stands in the log where a question's name would
 _UNKNOWN = "no question that this version knows"
 
 
-def screen(policy: Policy, proposal: Proposal, site: str, log: AuditLog) -> None:
-    """Logs the proposal, and refuses forbidden columns. Call it before the table is read: errors in that can leave."""
+def screen(policy: Policy, proposal: Proposal, site: str, log: AuditLog, spent: float = 0.0) -> None:
+    """Logs the proposal, and holds it to `study_breaches`. Call it before the table is read, whose errors can leave."""
     proposed = Proposed(
         digest=proposal.digest,
         analyst=proposal.analyst,
@@ -59,15 +59,16 @@ def screen(policy: Policy, proposal: Proposal, site: str, log: AuditLog) -> None
     )
     if proposed not in log.events(proposal.id):
         log.append(proposal.id, proposed)
-    if forbidden := list(column_breaches(policy, proposal.study, site)):
-        raise _logged_refusal(proposal, site, log, [*forbidden, *consortium_breaches(policy, proposal, site)])
+    if forbidden := study_breaches(policy, proposal.study, site, proposal.dataset, spent):
+        raise logged_refusal(proposal, site, log, [*forbidden, *consortium_breaches(policy, proposal, site)])
 
 
-def screen_terms(policy: Policy, proposal: Proposal, site: str, log: AuditLog) -> None:
+def screen_terms(policy: Policy, proposal: Proposal, site: str, log: AuditLog, spent: float = 0.0) -> None:
     """As `screen`. A refusal that depends on no row need not wait for a steward, so it comes by itself here."""
-    screen(policy, proposal, site, log)
-    if policy.approval == "manual" and (found := list(consortium_breaches(policy, proposal, site))):
-        raise _logged_refusal(proposal, site, log, found)
+    screen(policy, proposal, site, log, spent)
+    is_alone = policy.approval == "manual" or proposal.study.privacy
+    if is_alone and (found := list(consortium_breaches(policy, proposal, site))):
+        raise logged_refusal(proposal, site, log, found)
 
 
 class Gate:
@@ -137,12 +138,12 @@ class Gate:
             if not relies:  # so it was the differences that could not be counted
                 return True
             why = f"this site's rows must pass alone, because {error}"
-            raise _logged_refusal(proposal, name, self._log, with_remedy(self._left_to_total, why)) from None
+            raise logged_refusal(proposal, name, self._log, with_remedy(self._left_to_total, why)) from None
         if verdict.breaches:
             here = "; ".join(each.detail for each in self._left_to_total if each.detail)
             first, *others = verdict.breaches
             found = [first._replace(detail=f"alone, {here}" if here else "this site's rows pass alone"), *others]
-            raise _logged_refusal(proposal, name, self._log, found)
+            raise logged_refusal(proposal, name, self._log, found)
         checked = Checked(subject=self._subject(plan), sites=tuple(sorted([name, *pairs.secrets])))
         self._log.append(proposal.id, checked)
         self._passed.add(checked.subject)
@@ -176,8 +177,7 @@ class Gate:
 
     def answer(self, request: Request) -> Summary:
         kinds, approved = kinds_in(request.kind), self._proposal.questions
-        meaning = "; and ".join(QUESTIONS[kind].words if kind in QUESTIONS else _UNKNOWN for kind in kinds)
-        self._charge(request, meaning)
+        self._charge(request, meaning_of(request))
         plan = self._checked_plan(request.plan)
         for kind in kinds:
             if kind not in approved:
@@ -194,34 +194,18 @@ class Gate:
         of_model = (each and plan.model_copy(update={"described": None}).to_json() for each in plans_to_check(request))
         if self._left_to_total and not set(map(self._subject, of_model)) <= self._passed:
             found = with_remedy(self._left_to_total, NEEDS_OTHERS)
-            raise _logged_refusal(self._proposal, self._rows.site, self._log, found)
+            raise logged_refusal(self._proposal, self._rows.site, self._log, found)
         return self._site.answer(request)
 
     def sending(self, request: Request, summary: Summary, payload: bytes) -> None:
         """Call before the first byte of `payload` leaves."""
-        answered = Answered(
-            digest=hashlib.sha256(payload).hexdigest(),
-            request=request_digest(request).hex(),
-            question=request.kind,
-            size=len(payload),
-            shapes={name: array.shape for name, array in summary.arrays.items()},
-            masked=self._proposal.secure_aggregation,
-            labels={column: tuple(sorted(labels)) for column, labels in summary.labels.items()},
-        )
-        self._log.append(self._proposal.id, answered)
+        self._log.append(self._proposal.id, answering(request, summary, payload, self._proposal.secure_aggregation))
 
     def _charge(self, request: Request, meaning: str) -> None:
         """Logs the request, and holds it to the budget."""
         if not self._reviewed:
             self.review()
-        asked = Asked(
-            digest=request_digest(request).hex(),
-            question=request.kind[:80],
-            meaning=meaning,
-            points=sum(count_points(each.arrays) for each in separated(request)),
-            arguments=arguments_of(request.arrays),
-            plan="" if request.plan in self._plans else request.plan,
-        )
+        asked = asking(request, meaning, "" if request.plan in self._plans else request.plan)
         self._asked[asked.digest] = asked
         self._log.append(self._proposal.id, asked)
         if found := list(self._overspending()):
@@ -234,7 +218,7 @@ class Gate:
         if policy.rules_apply_to == "total" and not self.checks_total:
             shown = shown or "it was approved before this site's upgrade"
         if own := own_breaches(policy, proposal.study, self._rows, found, shown):
-            raise _logged_refusal(proposal, self._rows.site, self._log, own)
+            raise logged_refusal(proposal, self._rows.site, self._log, own)
         self._left_to_total = list(dict.fromkeys([*self._left_to_total, *found]))
 
     def _subject(self, plan: str) -> str:
@@ -319,11 +303,38 @@ class Gate:
         if TAGS.name not in proposal.questions:
             raise RefusalError(f"Site '{name}' has not agreed to nodes for its private groups. Do all run one release?")
         if rules and (found := anonymous_breaches(rules, proposal.study, self._rows, self._transforms, plan.anonymous)):
-            raise _logged_refusal(proposal, name, self._log, found)
+            raise logged_refusal(proposal, name, self._log, found)
         self._anonymous |= plan.anonymous.keys()
 
 
-def _logged_refusal(proposal: Proposal, site: str, log: AuditLog, found: list[Breach]) -> RefusalError:
+def meaning_of(request: Request) -> str:
+    return "; and ".join(QUESTIONS[kind].words if kind in QUESTIONS else _UNKNOWN for kind in kinds_in(request.kind))
+
+
+def asking(request: Request, meaning: str, plan: str) -> Asked:
+    return Asked(
+        digest=request_digest(request).hex(),
+        question=request.kind[:80],
+        meaning=meaning,
+        points=sum(count_points(each.arrays) for each in separated(request)),
+        arguments=arguments_of(request.arrays),
+        plan=plan,
+    )
+
+
+def answering(request: Request, summary: Summary, payload: bytes, masked: bool) -> Answered:
+    return Answered(
+        digest=hashlib.sha256(payload).hexdigest(),
+        request=request_digest(request).hex(),
+        question=request.kind,
+        size=len(payload),
+        shapes={name: array.shape for name, array in summary.arrays.items()},
+        masked=masked,
+        labels={column: tuple(sorted(labels)) for column, labels in summary.labels.items()},
+    )
+
+
+def logged_refusal(proposal: Proposal, site: str, log: AuditLog, found: list[Breach]) -> RefusalError:
     error = refusal(site, found)
     reason = f"It breaks {', '.join(dict.fromkeys(breach.rule for breach in found))}. {error.detail}".strip()
     log.append(proposal.id, Decided(digest=proposal.digest, approved=False, by="policy", reason=reason))

@@ -64,6 +64,7 @@ class Particulars(_Part):
     verdicts: tuple[Verdict, ...] = ()
     overlaps: tuple[Overlap, ...] = ()
     fault: tuple[str, ...] = ()
+    private: bool = False
 
     def having(self, **parts: object) -> Self:
         return self.model_copy(update=parts)

@@ -14,6 +14,7 @@ from fedinla.plan import Transform
 from fedinla.questions.forest import OWN_ANSWER
 from fedinla.questions.question import EVERY_CELL, Cells
 from fedinla.study import Study
+from fedinla_client.policy.budget import UNKNOWN_PERSON, privacy_breaches
 from fedinla_client.policy.settings import Policy
 
 _AGGREGATES = "if the rows are published figures and not people, the steward can list the data set under aggregates"
@@ -35,17 +36,15 @@ def breaches(
 ) -> list[Breach]:
     """Of the rules that need only the study and the site's rows, which were read with `policy.person_in(dataset)`."""
     # Whether a forbidden column passes the other rules would itself say something about it.
-    if forbidden := list(column_breaches(policy, study, rows.site)):
+    if forbidden := study_breaches(policy, study, rows.site, dataset):
         return forbidden
     # Now, and not once the fit is done. The draws take as many points, and the fit and their Gaussians up to as many.
     if 2 * (study.inference.check_draws or 0) > policy.max_points:
         return [Breach("max_points", f"check_draws may be at most {policy.max_points // 2:,}")]
     if not policy.checks_rows_of(dataset):
         return []
-    unlisted = isinstance(policy.person, dict) and dataset not in policy.person
-    if unlisted or rows.people.column != policy.person_in(dataset):
-        remedy = "the steward can name its column under [person], or write false there if each row is a person"
-        return [Breach("person", "the policy does not say how to tell people apart in this data set", "", (remedy,))]
+    if policy.omits_person_in(dataset) or rows.people.column != policy.person_in(dataset):
+        return [UNKNOWN_PERSON]
     found = row_breaches(policy, study, rows, transforms, exposed)
     found += pattern_breaches(policy, study, rows, transforms)
     return [*found, *standardised_breaches(policy, study, rows, transforms)]
@@ -56,9 +55,15 @@ def withholding(policy: Policy, study: Study, dataset: str) -> Withhold | None:
     return partial(withheld_lines, policy, study) if policy.checks_rows_of(dataset) else None
 
 
-def column_breaches(policy: Policy, study: Study, site: str) -> Iterator[Breach]:
-    if policy.columns is not None and (forbidden := [c for c in study.columns_at(site) if c not in policy.columns]):
-        yield Breach("columns", f"the study may not read {', '.join(map(repr, forbidden))}")
+def study_breaches(policy: Policy, study: Study, site: str, dataset: str, spent: float = 0.0) -> list[Breach]:
+    """Of the rules that need no row. `spent` is what other studies have taken of the data set's budget."""
+    # The policy's own person may be named under [privacy], where it only limits each one's rows.
+    person = policy.person_in(dataset) if study.privacy else ""
+    columns = [each for each in study.columns_at(site) if each != person or each in study.bounded_columns]
+    found = list(privacy_breaches(policy, study, dataset, spent))
+    if policy.columns is not None and (forbidden := [each for each in columns if each not in policy.columns]):
+        return [Breach("columns", f"the study may not read {', '.join(map(repr, forbidden))}"), *found]
+    return found
 
 
 def consortium_breaches(policy: Policy, proposal: Proposal, site: str) -> Iterator[Breach]:

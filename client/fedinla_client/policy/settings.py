@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import Field, StrictBool, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, ValidationError, field_validator
 
 from fedinla.errors import InputError
 from fedinla.local.disclosure import RowRules
@@ -16,6 +16,16 @@ FORMAT = 1
 Approval = Literal["manual", "automatic", "unless_warned"]
 
 
+class Budget(BaseModel):
+    """All private studies of a data set together give (ε, δ), even if `colluding` other sites disclose their noise."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    epsilon: float = Field(gt=0, le=10_000, strict=True)
+    delta: float = Field(ge=1e-30, le=0.01, strict=True)
+    colluding: int = Field(default=1, ge=0, strict=True)
+
+
 class Policy(RowRules):
     """docs/privacy.md explains each key.
 
@@ -23,6 +33,7 @@ class Policy(RowRules):
     columns:    the only columns that a study may read. By default, any.
     person:     the column that tells people apart, in all data sets or in each by name; false if a row is a person.
     peers:      the fingerprint of each other site's key.
+    budget:     by data set. One that has a budget serves only studies with [privacy], to which no `RowRules` apply.
     """
 
     format: int = Field(default=FORMAT, ge=1, strict=True)
@@ -35,6 +46,7 @@ class Policy(RowRules):
     require_secure_aggregation: StrictBool = True
     allow_own_answers: StrictBool = False
     peers: dict[str, str] = Field(default_factory=dict)
+    budget: dict[str, Budget] = Field(default_factory=dict)
     max_rounds: int = Field(default=1_000, ge=1, strict=True)
     max_points: int = Field(default=20_000, ge=1, strict=True)
 
@@ -58,6 +70,14 @@ class Policy(RowRules):
         """The column that the rules need beside the study's own. Empty if they count rows."""
         column = self.person.get(dataset) if isinstance(self.person, dict) else self.person
         return column if column and self.checks_rows_of(dataset) else ""
+
+    def omits_person_in(self, dataset: str) -> bool:
+        return isinstance(self.person, dict) and dataset not in self.person and self.checks_rows_of(dataset)
+
+    @property
+    def budgeted(self) -> str:
+        """The data set for which a file without a name stands: the first that has a budget, if any."""
+        return next(iter(self.budget), "")
 
     @field_validator("person", mode="before")
     @classmethod

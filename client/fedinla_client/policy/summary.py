@@ -4,10 +4,13 @@ from collections.abc import Iterator, Mapping
 
 from fedinla.consortium.proposal import Proposal
 from fedinla.local.disclosure import notices
+from fedinla.local.noisy.site import NoisySite
 from fedinla.local.rows import Rows
 from fedinla.wording import counted
+from fedinla_client.policy.budget import cost, epsilon_left
 from fedinla_client.policy.particulars import Column, Particulars
 from fedinla_client.policy.settings import Policy
+from fedinla_client.policy.verdicts import private_verdicts
 
 _AGGREGATES = "The policy takes these rows for published aggregates, so it has not checked rows, cells or nodes."
 
@@ -22,6 +25,7 @@ def terms_in_words(proposal: Proposal, site: str) -> Particulars:
         dataset=proposal.dataset,
         others=tuple(each for each in proposal.sites if each != site),
         masked=proposal.secure_aggregation,
+        private=bool(study.privacy),
         title=study.title,
         purpose=study.purpose,
         reference=study.reference,
@@ -46,6 +50,37 @@ def summarise(policy: Policy, proposal: Proposal, rows: Rows, labels: Mapping[st
     )
 
 
+def summarise_private(
+    policy: Policy, proposal: Proposal, name: str, site: NoisySite, shares: bool, spent: float, plain: int
+) -> Particulars:
+    """The site `shares` its noise or adds it all. Other studies have `spent` so much, and `plain` ones had no noise."""
+    study, dataset, budget = proposal.study, proposal.dataset, policy.budget.get(proposal.dataset)
+    assert study.privacy
+    privacy, others = study.privacy, counted(study.privacy.colluding, "other site")
+    lines = [f"Differential privacy: it takes ε = {privacy.epsilon:g} at δ = {privacy.delta:g}, for {privacy.unit}."]
+    if budget:
+        before, after = (epsilon_left(budget, each) for each in (spent, spent + cost(study)))
+        lines.append(
+            f"Budget of '{dataset}': ε = {budget.epsilon:g} at δ = {budget.delta:g}. When this study arrived, "
+            f"ε = {before:g} was left. After it, a study could take ε = {after:g}."
+        )
+    noise = "This site adds all the noise that its rows need."
+    if shares:
+        noise = f"The sites share the noise, which is enough even if the coordinator learns that of {others}."
+    elif proposal.secure_aggregation:
+        noise += " With every other site pinned (`fedinla site peers`), a share would do."
+    rows = f"Data: {counted(len(site.rows.y), 'row')} of '{dataset}' now. An approval holds even if they change."
+    uncovered = f"the budget does not cover the earlier studies of '{dataset}' that had no noise ({plain:,})."
+    return terms_in_words(proposal, name).having(
+        rows=(rows, *[f"  chosen by the subset {study.subset}"] * bool(study.subset), *(f"  {e}" for e in site.notes)),
+        sums=tuple(question.words for question in proposal.questions.values()),
+        budget=tuple(lines),
+        remarks=(noise, "The noise takes the place of the rules on rows, since a refusal would itself show something."),
+        warnings=(*proposal.warnings, *[uncovered] * bool(plain and budget)),
+        verdicts=private_verdicts(policy, dataset),
+    )
+
+
 def _analysis(proposal: Proposal, site: str) -> Iterator[str]:
     study = proposal.study
     likelihood = study.likelihoods[study.variant_at(site)]
@@ -55,6 +90,7 @@ def _analysis(proposal: Proposal, site: str) -> Iterator[str]:
         yield f"Model: {likelihood.formula}; {likelihood.family} family; {proposal.method} method"
     if study.describe:
         yield f"Description{', without a model' * (not study.has_model)}: {study.description_in_words}"
+    if study.describe and not study.privacy:
         yield "  The policy merges or withholds its cells that have too few people."
     for name, spec in study.effects_at(site).items():
         columns = ", ".join(spec.label_columns + spec.number_columns)

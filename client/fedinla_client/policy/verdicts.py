@@ -37,6 +37,14 @@ def verdicts(
     return tuple(map(verdict, rules.values()))
 
 
+def private_verdicts(policy: Policy, dataset: str) -> tuple[Verdict, ...]:
+    """For a study with [privacy] that the policy allows."""
+    words = "All private studies of the data set stay within its budget"
+    rules = [_Rule("budget", words, dataset in policy.budget), *_on_terms(policy)]
+    rules += [rule._replace(applies=rule.applies and rule.key == "person") for rule in _on_rows(policy, dataset)]
+    return tuple(Verdict(rule=e.key, words=e.words, outcome="kept" if e.applies else "not applied") for e in rules)
+
+
 def _on_rows(policy: Policy, dataset: str) -> Iterator[_Rule]:
     checked, person = policy.checks_rows_of(dataset), policy.person_in(dataset)
     people, (node_key, node_rows) = "people" if person else "rows", policy.node_rule

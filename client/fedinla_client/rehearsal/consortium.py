@@ -52,21 +52,22 @@ def rehearse(
     """The analyst's result, and what each site wrote to its own home."""
     names = tuple(sorted(files))
     limits.check_limit(len(names), limits.SITES, "sites")
-    proposal = propose(study.to_json(), method, DATA, names)
-    for warning in Proposal(proposal.id, study, method, names, ANALYST, DATA, len(names) > 1).warnings:
+    data = DATA if DATA in policy.budget else policy.budgeted or DATA
+    proposal = propose(study.to_json(), method, data, names)
+    for warning in Proposal(proposal.id, study, method, names, ANALYST, data, len(names) > 1).warnings:
         warn(warning)
     roles = {ANALYST: Role.ANALYST, **dict.fromkeys(names, Role.SITE)}
     invitations = coordinator.invite(scratch, roles)
     folders = {name: StudyFolder(scratch / f"site-{number}", proposal.id) for number, name in enumerate(names)}
     with SiteProcesses(len(names)) as sites:
         for name, folder in folders.items():
-            config = SiteConfig({DATA: files[name]}, policy, folder.home / "results", names_files=True)
+            config = SiteConfig({data: files[name]}, policy, folder.home / "results", names_files=True)
             config = stewarded.configured(config) if stewarded and stewarded.name == name else config
             sites.start(name, invitations[name], folder.home, config)
         invitation = Invitation.decode(invitations[ANALYST])
         progress(f"Coordinator on {invitation.address} and {len(names)} site processes, over mutual TLS")
         analyst = Analyst(Member.join(invitation, scratch / "analyst"))
-        if policy.rules_apply_to == "total":
+        if policy.rules_apply_to == "total" or study.privacy:
             _pin_one_another([folder.home for folder in folders.values()], sites)
         analyst.submit(proposal)
         if stewarded:

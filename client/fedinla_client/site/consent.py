@@ -10,21 +10,25 @@ from fedinla.tables.database import DatabaseUnavailableError
 from fedinla.wire.daemons import log
 from fedinla_client.audit.events import Held
 from fedinla_client.policy import Proposal, screen_terms
+from fedinla_client.policy.particulars import Particulars
 from fedinla_client.policy.review import BreachError
 from fedinla_client.policy.summary import terms_in_words
 from fedinla_client.policy.total import checks_total
 from fedinla_client.policy.verdicts import verdicts
+from fedinla_client.site.budgets import Budgets
 from fedinla_client.site.config import SiteConfig
 from fedinla_client.site.differences import Concern
 from fedinla_client.site.errors import outgoing
 from fedinla_client.site.folder import Review, StudyFolder
 from fedinla_client.site.history import ADMITTING, History
 from fedinla_client.site.local_study import CHANGED, LocalStudy
+from fedinla_client.site.noisy_study import NoisyStudy
 from fedinla_client.site.peers import Peers, new_peers, to_confirm
 from fedinla_client.site.snapshots import remove_snapshot
 
 _AGAIN = "you approved this study before, but not with these rows and warnings. Read it again."
 _WARNED = "Its steward has to weigh a warning about its rows."
+_ANY_ROWS = "any"  # An approval of a private study that lapsed with the rows would show that they had changed.
 _PINS = "It has to confirm the fingerprint of another site, once."
 
 
@@ -35,18 +39,27 @@ class Consent:
         if terms.id != folder.id or name not in terms.sites:
             raise RefusalError("The coordinator sent a study that is not meant for this site.")
         folder.check_digest(terms.digest)
-        screen_terms(config.policy, terms, name, folder.log)
+        self._budgets = Budgets(folder.home, name, config)
+        is_charged = terms.study.privacy and terms.dataset in config.data
+        spent = self._budgets.spent(terms.dataset, but=terms.id) if is_charged else 0.0
+        screen_terms(config.policy, terms, name, folder.log, spent)
         if terms.dataset not in config.data:
             raise InputError(f"It offers no data set '{terms.dataset}', only: {', '.join(sorted(config.data))}.")
-        unused = set() if checks_total(config.policy, terms) else {TOTAL}
+        unused = set() if checks_total(config.policy, terms) and not terms.study.privacy else {TOTAL}
         self._terms = replace(terms, features=folder.features - unused)
         self._new_peers = new_peers(config.policy, terms, name, folder.home)
         self._name, self._config, self._folder = name, config, folder
         self._manual = config.policy.approval == "manual"
         self._was_decided = False
 
-    def seek(self) -> LocalStudy | None:
+    def seek(self) -> LocalStudy | NoisyStudy | None:
         """The study on the rows for which it is approved, or None while the steward has to decide."""
+        local = self._approved()
+        if isinstance(local, NoisyStudy):  # only now, so that a study which waits keeps no budget from others
+            self._budgets.reserve(self._terms)
+        return local
+
+    def _approved(self) -> LocalStudy | NoisyStudy | None:
         folder = self._folder
         self._was_decided = folder.is_decided
         if self._was_decided and not folder.is_approved:
@@ -54,6 +67,10 @@ class Consent:
         if folder.is_frozen and not self._was_decided:  # it was held after the check of the total
             return None
         try:
+            if self._terms.study.privacy:
+                noisy = NoisyStudy(self._terms, self._budgets, folder)
+                review = _review(noisy.particulars(bool(self._new_peers)), _ANY_ROWS, self._peers())
+                return noisy if folder.is_frozen or self._accepts(review) else None
             local = LocalStudy(self._terms, self._name, self._config, folder)
             with ADMITTING:
                 if not (folder.is_frozen or self._admits(local)):
@@ -76,7 +93,7 @@ class Consent:
 
     def hold(self, local: LocalStudy) -> None:
         """Ends the approval of a study that has sent no sum, and asks the steward about `left_to_total`."""
-        review = _review(local, local.left_to_total)
+        review = _review(local.particulars(), local.cohort.file, local.left_to_total)
         self._folder.log.append(
             self._folder.id, Held(reasons=review.reasons, remedy="" if self._manual else review.remedy)
         )
@@ -88,9 +105,15 @@ class Consent:
         found = [] if History(folder.home).holds(local.cohort) else local.concerns()
         if local.gate.checks_total and not self._manual:  # the total may differ by enough people
             found = [each for each in found if not each.counts]
-        # Under manual approval a remedy is sent only on declining, for which a new peer is seldom the reason.
-        found += [Concern(to_confirm(*each), "" if self._manual else _PINS) for each in self._new_peers.items()]
-        review = _review(local, [*found, *self._unweighed(local)])
+        found += [*self._peers(), *self._unweighed(local)]
+        return self._accepts(_review(local.particulars(), local.cohort.file, found))
+
+    def _peers(self) -> list[Concern]:
+        """Under manual approval a remedy is sent only on declining, for which a new peer is seldom the reason."""
+        return [Concern(to_confirm(*each), "" if self._manual else _PINS) for each in self._new_peers.items()]
+
+    def _accepts(self, review: Review) -> bool:
+        folder = self._folder
         if folder.approves(review):
             if self._new_peers:
                 Peers(folder.home).pin(self._new_peers)
@@ -141,8 +164,8 @@ class Consent:
         return Review.of(told, hashlib.sha256(error.message.encode()).hexdigest(), (str(error),))
 
 
-def _review(local: LocalStudy, found: list[Concern]) -> Review:
+def _review(told: Particulars, rows: str, found: list[Concern]) -> Review:
     reasons, remedy = tuple(each.why for each in found), " ".join(dict.fromkeys(e.remedy for e in found if e.remedy))
-    told = local.particulars().warned(*reasons)
+    told = told.warned(*reasons)
     declining = [f"If you decline, the analyst is told: {remedy}"] if remedy else []
-    return Review.of(told.having(remarks=(*told.remarks, *declining)), local.cohort.file, reasons, remedy)
+    return Review.of(told.having(remarks=(*told.remarks, *declining)), rows, reasons, remedy)

@@ -21,6 +21,7 @@ from fedinla.wire.releases import statement
 from fedinla.wire.states import ENDED
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_client.site import health, snapshots
+from fedinla_client.site.budgets import Budgets
 from fedinla_client.site.config import SiteConfig
 from fedinla_client.site.study_task import StudyTask
 
@@ -98,6 +99,7 @@ class _Daemon:
             log("certificate renewed", expires=self._member.certificate.not_valid_after_utc)
         link, connected = self._reconnect(), False
         offer = pb.Offer(data=sorted(self._config.data), release=statement(own_features()), daemon=self._id)
+        offer.budgets.extend(Budgets(self._member.home, self._member.identity.name, self._config).stated())
         # The stream times out just after the certificate is due, and the next one begins with a renewal.
         until_renewal = max(self._member.renew_at - time.time(), 0) + 1
         try:

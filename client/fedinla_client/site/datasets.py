@@ -1,5 +1,6 @@
 """A data set that a site offers: where its rows are, and how they are read."""
 
+import hashlib
 import os
 from collections.abc import Callable, Collection
 from dataclasses import replace
@@ -46,6 +47,12 @@ class DataSet(Section):
     def place(self) -> str:
         """For the steward. It holds no credential."""
         return str(self.file) if self.file else self._query().place
+
+    @property
+    def source(self) -> str:
+        """Equal for two names of one file, or of one query."""
+        where = str(self.file.resolve()) if self.file else " ".join([self.place, *self._query().sql.split()])
+        return hashlib.sha256(os.fsencode(where)).hexdigest()
 
     @property
     def warnings(self) -> list[str]:

@@ -41,7 +41,7 @@ class LocalStudy:
         self._policy = config.policy
         self._data = config.data_set(terms.dataset)
         self._path = self._data.file
-        self._stamp = _stamp(self._path)
+        self._stamp = stamp_of(self._path)
         table = self._read()
         self._digest = table.digest
         if folder.is_frozen:  # before the review, whose refusal would speak of rows that nobody approved
@@ -51,6 +51,7 @@ class LocalStudy:
         self._site = Site(terms.study, [table], config.policy.min_cell, person, withhold)
         self.gate = Gate(config.policy, terms, self._site, folder.log)
         self.gate.review()
+        self.checks_total = self.gate.checks_total
         self._readings = _readings(terms.study, table)
         present = PresentRows(History(folder.home).key, table, self._site.parts[0], self._read)
         cohort = present.cohort(terms.id, terms.dataset, terms.sites, terms.study.columns_at(name), person)
@@ -123,7 +124,7 @@ class LocalStudy:
 
     def data_changed(self) -> bool:
         """Only the columns that the study reads count, so saving the same rows again changes nothing."""
-        if (stamp := _stamp(self._path)) == self._stamp:
+        if (stamp := stamp_of(self._path)) == self._stamp:
             return False
         try:
             if self._read().digest != self._digest:
@@ -135,10 +136,7 @@ class LocalStudy:
 
     def freeze(self) -> None:
         """Call before the first answer. Answers from two versions of a file would differ by exactly the new rows."""
-        if self.terms.at_least:
-            if not self.terms.asked:
-                raise RefusalError("The coordinator asks for answers before it has said which sites take part.")
-            self._folder.fix_sites(self.terms.sites)
+        fix_sites(self.terms, self._folder)
         if not self._folder.freeze(self.data_tag):
             raise InputError(CHANGED)
 
@@ -167,6 +165,13 @@ class LocalStudy:
         return self._data.read(self.name, columns or self.terms.study.columns_at(self.name), snapshot)
 
 
+def fix_sites(terms: Proposal, folder: StudyFolder) -> None:
+    if terms.at_least:
+        if not terms.asked:
+            raise RefusalError("The coordinator asks for answers before it has said which sites take part.")
+        folder.fix_sites(terms.sites)
+
+
 def _readings(study: Study, table: Table) -> dict[str, dict[str, Any]]:
     found = {}
     for read in readers(study, table):
@@ -176,7 +181,7 @@ def _readings(study: Study, table: Table) -> dict[str, dict[str, Any]]:
     return found
 
 
-def _stamp(path: Path | None) -> tuple[int, ...]:
+def stamp_of(path: Path | None) -> tuple[int, ...]:
     if path is None:  # a query, whose snapshot never changes
         return ()
     try:

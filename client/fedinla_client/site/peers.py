@@ -59,6 +59,15 @@ def pins_for(policy: Policy, terms: Proposal, site: str, home: Path) -> dict[str
     return pins
 
 
+def sharing_pins(policy: Policy, terms: Proposal, site: str, home: Path) -> dict[str, str]:
+    """For a private study: every other site's pin, or none. A site that the coordinator invented would add no noise."""
+    pins, others = Peers(home).pinned() | policy.peers, [peer for peer in terms.sites if peer != site]
+    if not (terms.secure_aggregation and pins.keys() >= set(others)):
+        return {}
+    check_unchanged(pins, terms.fingerprints)
+    return {peer: pins[peer] for peer in others}
+
+
 def new_peers(policy: Policy, terms: Proposal, site: str, home: Path) -> dict[str, str]:
     """The fingerprints that the steward has yet to confirm."""
     if not _needs_pins(policy, terms):

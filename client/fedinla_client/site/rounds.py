@@ -20,16 +20,17 @@ from fedinla.wire.pieces import Receiver
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_client.site.checks import Checker
 from fedinla_client.site.local_study import LocalStudy
+from fedinla_client.site.noisy_study import NoisyStudy
 
 
 class Answerer:
     """Outlives streams. It keeps its masking key and its last answer, so a cut connection costs only the resending."""
 
-    def __init__(self, local: LocalStudy, member: Member, pins: Mapping[str, str]) -> None:
+    def __init__(self, local: LocalStudy | NoisyStudy, member: Member, pins: Mapping[str, str]) -> None:
         local.freeze()
         self._local = local
         self._member = member
-        self._pins = pins
+        self._pins = local.pins if isinstance(local, NoisyStudy) and local.pins else pins
         self._masker = self._new_masker() if local.terms.secure_aggregation else None
         self._last = -1, Request(""), Summary()
         self.interrupt: Callable[[], object] = lambda: None  # ends the open stream, from any thread
@@ -58,12 +59,13 @@ class Answerer:
     def _replies(self, messages: Iterator[pb.ToSite]) -> Iterator[Iterable[pb.FromSite]]:
         plan, receiver = "", Receiver()
         roster: Mapping[str, bytes] = {}
-        checker = Checker(self._local, self._member.identity.name, self._masker)
+        local, name = self._local, self._member.identity.name
+        checker = Checker(local, name, self._masker) if isinstance(local, LocalStudy) else None
         for message in messages:
             if message.HasField("roster"):
                 roster = dict(message.roster.mask_offers)
                 continue
-            if message.HasField("relay"):
+            if checker and message.HasField("relay"):
                 yield checker.reply(message.relay, messages, roster)
                 continue
             if not message.HasField("question"):
@@ -95,7 +97,7 @@ class Answerer:
     def _new_masker(self) -> Masker:
         terms, me = self._local.terms, self._member
         binding, name = terms.digest.encode(), me.identity.name
-        checks_total = self._local.gate.checks_total
+        checks_total = self._local.checks_total
         return Masker(binding, name, terms.sites, me.certificate, me.key, me.authority, self._pins, checks_total)
 
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from pydantic import Field, StrictBool, ValidationError, ValidationInfo, field_validator
 
-from fedinla.errors import InputError
+from fedinla.errors import InputError, suggest
 from fedinla.study.validation import explain
 from fedinla.textfiles import read_toml
 from fedinla.wire.limits import check_name
@@ -95,8 +95,23 @@ class SiteFile(Section):
             )
         for name, each in self.data.items():
             each.check_usable(name)
+        self._check_budgets()
         results = results or self.results or home / "results"
         return SiteConfig(self.data, self.policy or Policy(), results, report and self.report)
+
+    def _check_budgets(self) -> None:
+        """Either slip would serve, without noise, rows that the steward means to have a budget."""
+        budgets = self.policy.budget if self.policy else {}
+        plain = [name for name in self.data if name not in budgets]
+        for name in budgets if plain else ():
+            if name not in self.data:
+                hint = suggest(name, plain) or " Correct its name, or remove it."
+                raise InputError(f"The policy has [budget.{name}], but no such data set is served.{hint}")
+            for other in (each for each in plain if self.data[each].source == self.data[name].source):
+                raise InputError(
+                    f"The data sets '{name}' and '{other}' have the same rows, and only the first has a budget. "
+                    "Remove one of the two."
+                )
 
     @field_validator("data")
     @classmethod

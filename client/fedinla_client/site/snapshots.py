@@ -33,9 +33,9 @@ def remove_snapshot(home: Path, study: str) -> None:
 
 def remove_other_snapshots(home: Path, going: Collection[str]) -> None:
     """Those of studies that ended while the site was away, or that the coordinator no longer knows."""
-    for study in {path.name.partition("-")[0] for path in _files(home, "*")}.difference(going):
+    for study in {path.name.partition("-")[0] for path in _files(home, "[!.]*")}.difference(going):
         remove_snapshot(home, study)
 
 
 def _files(home: Path, study: str) -> list[Path]:
-    return sorted((home / FOLDER).glob(f"{study}-*.jsonl"))
+    return sorted((home / FOLDER).glob(f"{study}-*"))

@@ -25,6 +25,7 @@ from fedinla.wire.releases import statement
 from fedinla.wire.states import ENDED, state_name
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_client.audit.events import Answered, Stopped
+from fedinla_client.site.budgets import Budgets
 from fedinla_client.site.config import SiteConfig
 from fedinla_client.site.consent import Consent
 from fedinla_client.site.differences import HeldError
@@ -32,6 +33,7 @@ from fedinla_client.site.errors import outgoing
 from fedinla_client.site.folder import StudyFolder
 from fedinla_client.site.history import History
 from fedinla_client.site.local_study import LocalStudy
+from fedinla_client.site.noisy_study import NoisyStudy
 from fedinla_client.site.peers import pins_for
 from fedinla_client.site.private import kept
 from fedinla_client.site.rounds import Answerer
@@ -46,10 +48,11 @@ class StudyTask:
         self._member = member
         self._config = config
         self._folder = StudyFolder(member.home, item.id)
+        self._budgets = Budgets(member.home, member.identity.name, config)
         self._news = threading.Event()
         self._abandoned = False
         self._consent: Consent | None = None
-        self._local: LocalStudy | None = None
+        self._local: LocalStudy | NoisyStudy | None = None
         self._answerer: Answerer | None = None
         self._failures: list[FedinlaError] = []
         self._database_pause = 0
@@ -106,9 +109,10 @@ class StudyTask:
         self._folder.check_open()
         # Rows are frozen by the first round. Until then a refreshed file is read, reviewed and approved again.
         if not self._local or (not self._answerer and self._is_stale(self._local, item)):
-            self._consent = consent = Consent(
-                terms_of(link.proposal(item.id)), self._member.identity.name, self._config, self._folder
-            )
+            terms = terms_of(link.proposal(item.id))
+            if terms.study.privacy and terms.dataset in self._config.data:
+                self._budgets.catch_up(terms.dataset, link)
+            self._consent = consent = Consent(terms, self._member.identity.name, self._config, self._folder)
             if reported := self._is_manual and not self._folder.is_decided:
                 # Before the file is opened, since even the time that its review takes depends on the rows.
                 self._report(link, pb.Position.STANCE_DECIDING, pb.Failure())
@@ -121,19 +125,19 @@ class StudyTask:
         else:
             self._news.wait()
 
-    def _work(self, local: LocalStudy, link: Link) -> None:
+    def _work(self, local: LocalStudy | NoisyStudy, link: Link) -> None:
         if not self._answerer:
             pins = pins_for(self._config.policy, local.terms, self._member.identity.name, self._member.home)
             self._answerer = Answerer(local, self._member, pins)
         try:
             self._answerer.work(link)
         except HeldError:
-            assert self._consent
+            assert self._consent and isinstance(local, LocalStudy)
             self._consent.hold(local)
             self._local = self._answerer = None
             self._news.set()
 
-    def _is_stale(self, local: LocalStudy, item: pb.Agenda.Item) -> bool:
+    def _is_stale(self, local: LocalStudy | NoisyStudy, item: pb.Agenda.Item) -> bool:
         """Who takes part, and the key of a site that joins late, may be known only once the study runs."""
         terms = local.terms
         lacks_keys = self._config.policy.rules_apply_to == "total" and 0 < len(terms.fingerprints) < len(terms.sites)
@@ -188,6 +192,7 @@ class StudyTask:
         state, folder = state_name(item.state), self._folder
         destination = self._config.results / folder.id
         folder.close(state)
+        self._budgets.settle(folder.id, link)
         self._forget_if_unanswered()
         if item.state == pb.STATE_FINISHED and folder.is_approved and not destination.exists():
             self._write_result(link, destination)
@@ -215,6 +220,7 @@ class StudyTask:
         local = self._local
         release = statement(local.terms.features) if local and stance == pb.Position.STANCE_ACCEPTED else None
         position = pb.Position(id=self._folder.id, stance=stance, failure=failure, release=release)
+        position.budgets.extend(self._budgets.stated())
         with link.calling():
             link.participation.Report(position, timeout=CALL_SECONDS)
 

@@ -101,9 +101,13 @@ class Analyst:
         return status
 
     def sites(self) -> list[dict[str, Any]]:
+        """Each has `budgets`, by data set, if any site has stated one."""
+        sites = self._call(Link.sites).sites
+        any_budget = any(site.budgets for site in sites)
         return [
             {"name": site.name, "connected": site.connected, "version": site.version, "data": list(site.data)}
-            for site in self._call(Link.sites).sites
+            | ({"budgets": {each.data: _budget(each) for each in site.budgets}} if any_budget else {})
+            for site in sites
         ]
 
     def check_coordinator(self, study: Study, at_least: int = 0) -> None:
@@ -237,3 +241,7 @@ def _pause(backoff: Backoff, deadline: float) -> None:
 
 def _id(study: str) -> pb.StudyId:
     return pb.StudyId(id=limits.check_study_id(study))
+
+
+def _budget(stated: pb.Budget) -> dict[str, float]:
+    return {"epsilon": stated.epsilon, "delta": stated.delta, "epsilon_left": stated.epsilon_left}

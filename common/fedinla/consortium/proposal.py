@@ -77,6 +77,8 @@ class Proposal:
     def _as_if_all_were(self, site: str) -> Study:
         """The study with this site's formula and effects everywhere. Another site's exposure is for it to refuse."""
         study = self.study
+        if not study.has_model:  # Then all sites are alike, and its likelihood is only a stand-in.
+            return study
         own = (name for name in study.effects_at(site) if name in study.effects)
         effects = {name: study.effects[name].model_copy(update={"sites": None}) for name in own}
         return study.having(**dict(study.likelihoods[study.variant_at(site)]), variants={}, effects=effects)

@@ -31,8 +31,13 @@ class Consortium:
         self._title = f"<Consortium at {member.address}, as {member.identity.role} '{member.identity.name}'>"
 
     def sites(self) -> pd.DataFrame:
-        """By name: whether each site is `connected`, and the `version` and `data` sets that it last stated."""
-        return pd.DataFrame(self._analyst.sites(), columns=["name", "connected", "version", "data"]).set_index("name")
+        """By name: whether each site is `connected`, and the `version` and `data` sets that it last stated.
+
+        If any has a privacy budget, `budgets` gives each data set's `epsilon`, `delta` and `epsilon_left`.
+        """
+        sites = self._analyst.sites()
+        columns = list(sites[0]) if sites else ["name", "connected", "version", "data"]
+        return pd.DataFrame(sites, columns=columns).set_index("name")
 
     def submit(
         self,

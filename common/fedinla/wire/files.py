@@ -73,6 +73,12 @@ def write_record(path: Path, record: Mapping[str, Any]) -> None:
     write_private_file(path, json.dumps({"format": FORMAT, **record}, indent=1).encode() + b"\n")
 
 
+def write_durable_record(path: Path, record: Mapping[str, Any]) -> None:
+    """Its name is synced too, so that a power cut cannot bring back the record that it replaced."""
+    write_record(path, record)
+    sync_folder(path.parent)
+
+
 def read_record(path: Path, *keys: str) -> dict[str, Any]:
     """A record that has all of `keys`."""
     try:

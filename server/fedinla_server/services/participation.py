@@ -40,6 +40,7 @@ class ParticipationService(ParticipationServicer):
         data = [limits.check_name(name, "data set") for name in request.data]
         around.presence.check_alone(who.name, request.daemon)
         around.home.members.offer(who.name, data, check_release(request.release))
+        around.presence.note_budgets(who.name, request.budgets)
         log("site connected", member=who.name)
         # Before the site sees its agenda, or it would fail first, and on a key that it does not know.
         for run in self._scheduler.runs().values():
@@ -58,6 +59,7 @@ class ParticipationService(ParticipationServicer):
 
     def Report(self, request: pb.Position, context: grpc.ServicerContext) -> pb.Empty:
         site = caller(context)
+        self._scheduler.around.presence.note_budgets(site.name, request.budgets)
         if request.stance == pb.Position.STANCE_CLOSED and self._store.drop_if_left_out(request.id, site.name):
             return pb.Empty()
         self._store.check_access(request.id, site)

@@ -68,7 +68,8 @@ class StudiesService(StudiesServicer):
         connected = around.presence.connected()
         for name, site in eligible_sites(around.home.members.all()).items():
             version = site.release.version if site.release else ""
-            listed.sites.add(name=name, connected=name in connected, data=site.data, version=version)
+            budgets = around.presence.budgets.get(name, ())
+            listed.sites.add(name=name, connected=name in connected, data=site.data, version=version, budgets=budgets)
         return listed
 
     def _own(self, request: pb.StudyId, context: grpc.ServicerContext) -> str:

@@ -11,7 +11,7 @@ from fedinla.arrays import Ints
 from fedinla.errors import InputError, RefusalError
 from fedinla.findings import Finding
 from fedinla.local.noisy.contributions import ANSWERS, Asked
-from fedinla.local.noisy.rows import bounded_rows
+from fedinla.local.noisy.rows import BoundedRows, bounded_rows
 from fedinla.local.noisy.sums import BLOCK, bounded_sums
 from fedinla.plan import Plan
 from fedinla.questions import question_named
@@ -30,10 +30,10 @@ _LINES_SHOWN = 5
 class NoisySite:
     """`sites` are all that take part, as the site has approved them. Unless `masked`, it adds the whole noise.
 
-    It remembers its answers only while it lives. A daemon must store them, and keep the ledger.
+    It remembers its answers only while it lives. A daemon stores them, with the rows as they were bounded.
     """
 
-    def __init__(self, study: Study, table: RowTable, sites: Sequence[str], masked: bool) -> None:
+    def __init__(self, study: Study, table: RowTable | BoundedRows, sites: Sequence[str], masked: bool) -> None:
         assert study.privacy
         check_installed()
         self.study = study
@@ -41,9 +41,10 @@ class NoisySite:
         self._sharing = sharing_sites(len(set(sites)), study.privacy.colluding, masked)
         self.sensitivity = ROW_BOUND * study.privacy.most_rows
         with np.errstate(all="ignore"):
-            self.rows = bounded_rows(study, table, sites)
+            self.rows = table if isinstance(table, BoundedRows) else bounded_rows(study, table, sites)
         self.private_by_site: dict[str, PrivateResult] = {}
-        self.findings = {table.name: [Finding("bounded", "", note) for note in self.notes]}
+        notes = [Finding("bounded", "", note) for note in self.notes]
+        self.findings = {table.name: notes} if isinstance(table, RowTable) else {}
         self._answered: dict[int, tuple[str, Summary]] = {}
 
     @property

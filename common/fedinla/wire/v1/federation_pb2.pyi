@@ -412,6 +412,38 @@ class Statuses(_message.Message):
 Global___Statuses: _TypeAlias = Statuses  # noqa: Y015
 
 @_typing.final
+class Budget(_message.Message):
+    """A data set that serves only differentially private studies. Nothing here depends on a row."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DATA_FIELD_NUMBER: _builtins.int
+    EPSILON_FIELD_NUMBER: _builtins.int
+    DELTA_FIELD_NUMBER: _builtins.int
+    EPSILON_LEFT_FIELD_NUMBER: _builtins.int
+    data: _builtins.str
+    epsilon: _builtins.float
+    """The total."""
+    delta: _builtins.float
+    epsilon_left: _builtins.float
+    """The most that one more study could take at that delta."""
+    def __init__(
+        self,
+        *,
+        data: _builtins.str = ...,
+        epsilon: _builtins.float = ...,
+        delta: _builtins.float = ...,
+        epsilon_left: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "delta", b"delta", "epsilon", b"epsilon", "epsilon_left", b"epsilon_left"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Budget: _TypeAlias = Budget  # noqa: Y015
+
+@_typing.final
 class Sites(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -423,12 +455,17 @@ class Sites(_message.Message):
         CONNECTED_FIELD_NUMBER: _builtins.int
         DATA_FIELD_NUMBER: _builtins.int
         VERSION_FIELD_NUMBER: _builtins.int
+        BUDGETS_FIELD_NUMBER: _builtins.int
         name: _builtins.str
         connected: _builtins.bool
         version: _builtins.str
         @_builtins.property
         def data(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
             """As in its last Offer. Both are empty for a site that has never connected."""
+
+        @_builtins.property
+        def budgets(self) -> _containers.RepeatedCompositeFieldContainer[Global___Budget]:
+            """As it last stated them to this run of the coordinator."""
 
         def __init__(
             self,
@@ -437,10 +474,11 @@ class Sites(_message.Message):
             connected: _builtins.bool = ...,
             data: _abc.Iterable[_builtins.str] | None = ...,
             version: _builtins.str = ...,
+            budgets: _abc.Iterable[Global___Budget] | None = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["connected", b"connected", "data", b"data", "name", b"name", "version", b"version"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["budgets", b"budgets", "connected", b"connected", "data", b"data", "name", b"name", "version", b"version"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -488,6 +526,7 @@ class Offer(_message.Message):
     DATA_FIELD_NUMBER: _builtins.int
     RELEASE_FIELD_NUMBER: _builtins.int
     DAEMON_FIELD_NUMBER: _builtins.int
+    BUDGETS_FIELD_NUMBER: _builtins.int
     daemon: _builtins.bytes
     """Random bytes, drawn when the daemon starts. While one daemon of a site attends, another is refused."""
     @_builtins.property
@@ -496,16 +535,19 @@ class Offer(_message.Message):
 
     @_builtins.property
     def release(self) -> Global___Release: ...
+    @_builtins.property
+    def budgets(self) -> _containers.RepeatedCompositeFieldContainer[Global___Budget]: ...
     def __init__(
         self,
         *,
         data: _abc.Iterable[_builtins.str] | None = ...,
         release: Global___Release | None = ...,
         daemon: _builtins.bytes = ...,
+        budgets: _abc.Iterable[Global___Budget] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["release", b"release"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["daemon", b"daemon", "data", b"data", "release", b"release"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["budgets", b"budgets", "daemon", b"daemon", "data", b"data", "release", b"release"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -590,6 +632,7 @@ class Position(_message.Message):
     STANCE_FIELD_NUMBER: _builtins.int
     FAILURE_FIELD_NUMBER: _builtins.int
     RELEASE_FIELD_NUMBER: _builtins.int
+    BUDGETS_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     stance: Global___Position.Stance.ValueType
     @_builtins.property
@@ -600,6 +643,10 @@ class Position(_message.Message):
         the study to its steward.
         """
 
+    @_builtins.property
+    def budgets(self) -> _containers.RepeatedCompositeFieldContainer[Global___Budget]:
+        """All of the site's, as they stand now."""
+
     def __init__(
         self,
         *,
@@ -607,10 +654,11 @@ class Position(_message.Message):
         stance: Global___Position.Stance.ValueType = ...,
         failure: Global___Failure | None = ...,
         release: Global___Release | None = ...,
+        budgets: _abc.Iterable[Global___Budget] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["failure", b"failure", "release", b"release"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["failure", b"failure", "id", b"id", "release", b"release", "stance", b"stance"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["budgets", b"budgets", "failure", b"failure", "id", b"id", "release", b"release", "stance", b"stance"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -697,7 +745,9 @@ class Seat(_message.Message):
     MASK_OFFER_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     data_tag: _builtins.bytes
-    """A keyed hash of the site's rows, whose key stays at the site. It must not change during a study."""
+    """A keyed hash of the site's rows, whose key stays at the site. It must not change during a study. It is empty
+    in a study with [privacy].
+    """
     mask_offer: _builtins.bytes
     """For a masked study: the site's signed X25519 key with its certificate. The key lives in memory only."""
     def __init__(
