@@ -142,14 +142,13 @@ def analysed(across: int, up: int, years: int) -> Solver:
 
 
 def extended(size: str) -> tuple[Growth, float]:
-    """To a finer mesh, and a factor's bytes there: by the powers between this mesh and one of four times the nodes."""
+    """To a finer mesh, and a factor's bytes there: by the powers between meshes of four and nine times the nodes."""
     _, across, up, years, _ = workloads.SPACETIME[size]
-    own, finer = analysed(across, up, years), analysed(2 * across, 2 * up, years)
-    nodes = LARGE_NODES / own.pattern.size
-    flops, memory = (
-        nodes ** math.log(each, 4) for each in (finer.flops / own.flops, finer.factor_bytes / own.factor_bytes)
-    )
-    return Growth(nodes, flops, MAX_NUMBERS // (ANSWER_NUMBERS * LARGE_NODES)), memory * own.factor_bytes
+    solvers = (analysed(scale * across, scale * up, years) for scale in (1, 2, 3))
+    own, fourfold, ninefold = (np.array([each.flops, each.factor_bytes]) for each in solvers)
+    nodes = LARGE_NODES / (across * up * years)
+    flops, factor_bytes = ninefold * (ninefold / fourfold) ** math.log(nodes / 9, 9 / 4)
+    return Growth(nodes, flops / own[0], MAX_NUMBERS // (ANSWER_NUMBERS * LARGE_NODES)), factor_bytes
 
 
 def main() -> None:
