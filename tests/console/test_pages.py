@@ -82,6 +82,14 @@ def test_a_rule_that_is_left_to_the_total_says_so(site):
     assert "Left to the total" in site.steward().read(page(folder))
 
 
+def test_a_private_study_s_page_gives_the_budget_that_is_left(site):
+    policy, ranges = Policy(budget={"rows": {"epsilon": 4.0, "delta": 1e-6}}), {"deaths": [0, 150], "uvb": [0, 15]}
+    keys = {"privacy": {"epsilon": 1.0, "delta": 1e-6}, "columns": {k: {"range": v} for k, v in ranges.items()}}
+    words = site.steward().read(page(site.propose(policy, formula="deaths ~ uvb", **keys)))
+    assert "it takes ε = 1 " in words and "ε = 4 was left" in words and "budget Kept" in words
+    assert "only for the study that this page describes" in words
+
+
 def test_earlier_studies_are_compared(site):
     steward, largest = site.steward(), pd.read_csv(site.file).uvb.nlargest(6).tolist()
     for title, subset in (("All", None), ("Most", f"uvb < {largest[3]}")):

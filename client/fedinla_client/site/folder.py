@@ -46,14 +46,17 @@ class Review:
     def of(cls, particulars: Particulars, rows: str, reasons: tuple[str, ...], remedy: str = "") -> Self:
         return cls(particulars.text(), rows, reasons, remedy, particulars)
 
-    def as_record(self) -> dict[str, Any]:
+    def as_record(self, exclude_unset: bool = False) -> dict[str, Any]:
         record = {key: value for key, value in vars(self).items() if key != "particulars"}
-        return record | ({"particulars": self.particulars.model_dump(mode="json")} if self.particulars else {})
+        if self.particulars:
+            record["particulars"] = self.particulars.model_dump(mode="json", exclude_unset=exclude_unset)
+        return record
 
     @property
     def digest(self) -> str:
         """Of all that was shown, for a decision that is made later than the reading."""
-        return hashlib.sha256(json.dumps(self.as_record(), sort_keys=True).encode()).hexdigest()
+        record = self.as_record(exclude_unset=True)  # as it was stored, whatever keys a later release adds
+        return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()
 
 
 @dataclass(frozen=True)
