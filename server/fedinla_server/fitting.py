@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 
 from fedinla import methods
-from fedinla.cluster.connection import LOCAL, connected
+from fedinla.cluster.connection import connected
 from fedinla.errors import InputError
 from fedinla.results import result_from_bytes, result_to_bytes
 from fedinla.sites import Sites
@@ -34,8 +34,6 @@ def fit(
 
 def check_scheduler(address: str) -> None:
     """Raises InputError unless a Dask scheduler answers there."""
-    if address == LOCAL:
-        raise InputError("Without --scheduler the coordinator uses this machine's cores. Give an address, or none.")
     with connected(address):
         pass
 

@@ -17,8 +17,8 @@ NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
 
 @contextmanager
-def connected(scheduler: str, sites: int = 1, timeout_seconds: float = 10.0) -> Iterator["Client"]:
-    """To a scheduler's address or, for "local", to new worker processes on loopback: at most one for each site."""
+def connected(scheduler: str, sites: int = 0, timeout_seconds: float = 10.0) -> Iterator["Client"]:
+    """To a scheduler's address or, for "local", to new workers on loopback: at most one for each of `sites`."""
     try:
         import distributed
         from dask.system import CPU_COUNT
@@ -26,7 +26,7 @@ def connected(scheduler: str, sites: int = 1, timeout_seconds: float = 10.0) -> 
     except ImportError:
         raise InputError("--scheduler needs Dask. Install it with: pip install 'fedinla[dask]'") from None
     with ExitStack() as stack:
-        if scheduler == LOCAL:
+        if scheduler == LOCAL and sites:
             workers = min(sites, CPU_COUNT)
             threads = {name: str(CPU_COUNT // workers) for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS")}
             cluster = distributed.LocalCluster(
@@ -44,8 +44,7 @@ def connected(scheduler: str, sites: int = 1, timeout_seconds: float = 10.0) -> 
             get_address_host_port(scheduler)  # a client with a malformed address is slow to give up, and loud
             client = distributed.Client(scheduler, timeout=timeout_seconds, set_as_default=False)
         except (OSError, ValueError):
-            raise InputError(
-                f"No Dask scheduler answers at '{scheduler}'. Give an address such as tcp://host:8786, or '{LOCAL}'."
-            ) from None
+            remedy = "Give an address such as tcp://host:8786" + f", or '{LOCAL}'" * bool(sites)
+            raise InputError(f"No Dask scheduler answers at '{scheduler}'. {remedy}.") from None
         stack.callback(client.close)
         yield client
