@@ -34,12 +34,12 @@ SLOPES = np.array([1.6, 0.15, 0.5, 0.7, 0.3, 0.25, 1.2]) * 2 / (HIGH - LOW)
 REGRESSIONS = {
     "logistic-2k": ("binomial", -1.1, 2_000, 1, 150),
     "logistic-20k": ("binomial", -1.1, 20_000, 1, 100),
-    "logistic-200k": ("binomial", -1.1, 200_000, 1, 20),
-    "rare-20k": ("binomial", -3.7, 20_000, 1, 100),
+    "logistic-200k": ("binomial", -1.1, 200_000, 1, 6),
+    "rare-20k": ("binomial", -3.7, 20_000, 1, 250),
     "gaussian-5k": ("gaussian", 0.0, 5_000, 1, 120),
-    "poisson-20k": ("poisson", -0.7, 20_000, 1, 100),
+    "poisson-20k": ("poisson", -0.7, 20_000, 1, 120),
 }
-MAPS = {"map-30": (30, 1, 20), "map-5": (5, 1, 20)}  # the mean expected count, ε and replications
+MAPS = {"map-30": (30, 1, 15), "map-5": (5, 1, 15)}  # the mean expected count, ε and replications
 RESPONSES = {"binomial": (0, 1), "gaussian": (-6, 6), "poisson": (0, 12)}
 SIDE = 8  # of a map's square of areas
 
@@ -109,9 +109,11 @@ def report(name, replications, is_map):
         widths.append(values[:, 1] / plain)
         stated.append(result.summary["privacy"]["width"])
         warned.append(bool(result.summary["warnings"]))
-    lowest = "" if is_map else f"{np.mean(covered, axis=0).min():.1%}"  # an area's truth is drawn afresh too
+    # A few replications tell a width, but no coverage. An area's truth is drawn afresh each time.
+    mean = f"{np.mean(covered):.1%}" if np.size(covered) >= 500 else ""
+    lowest = f"{np.mean(covered, axis=0).min():.1%}" if mean and not is_map else ""
     print(
-        f"| {name} | {len(covered)} | {np.mean(covered):.1%} | {lowest} | {np.nanmedian(widths):.2f} "
+        f"| {name} | {len(covered)} | {mean} | {lowest} | {np.nanmedian(widths):.2f} "
         f"| {np.median(stated):.2f} | {forecast(result.study).width:.2f} | {np.mean(warned):.0%} "
         f"| {time.process_time() - began:.0f} |",
         flush=True,

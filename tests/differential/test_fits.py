@@ -5,7 +5,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import fedinla
-from fedinla.backends.cluster import DaskSites, connected
+from fedinla.backends.cluster import DaskSites
+from fedinla.cluster.connection import connected
 from fedinla.methods import run
 from fedinla.methods.noisy.counts import derivatives
 from fedinla.methods.noisy.forecast import forecast
@@ -44,6 +45,16 @@ def test_with_little_noise_it_is_the_plain_posterior(keys):
     assert found[:, 1] / expected[:, 1] == pytest.approx(1.04, abs=0.08)
 
 
+def test_strong_effects_and_a_wide_range_still_give_the_plain_posterior():
+    frame = people(9000)
+    frame["died"] = 1 * (
+        np.random.default_rng(2).logistic(size=9000) < (frame["age"] - 70) / 6 + 3 * (frame["arm"] == "old")
+    )
+    private = seeded_fit(study_of({"epsilon": 20}, **MODELS["binomial"], columns={"age": {"range": [0, 999]}}), frame)
+    found, expected = private.fixed.values, fit({"a": frame}, **MODELS["binomial"]).fixed.values
+    assert private.summary["warnings"] == [] and np.abs((found - expected)[:, 0] / expected[:, 1]).max() < 1.5
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("family", MODELS)
 def test_the_intervals_allow_for_the_noise(family):
@@ -64,7 +75,7 @@ def test_the_intervals_allow_for_the_noise(family):
         ({}, FRAME.assign(arm="new"), "'arm[old]', so do not rely"),
         ({}, FRAME.assign(age=FRAME["age"] * 1.5), "outside its declared range"),
         ({"sizes": {"rows": 4000}}, FRAME.replace("old", "previous"), "rows took part, of the 4,000"),
-        ({"epsilon": 50}, FRAME.assign(died=1 * (FRAME["age"] > 60)), "did not reach the mode"),
+        ({"epsilon": 50}, FRAME.assign(died=FRAME["died"] * (FRAME["arm"] == "new")), "did not reach the mode"),
     ],
 )
 def test_a_fit_that_cannot_be_trusted_says_so(privacy, frame, warning):

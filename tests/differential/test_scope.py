@@ -10,7 +10,7 @@ from fedinla.questions.methods import METHODS
 from fedinla.study import Study
 from fedinla.study.formula_parser import parse_formula
 from fedinla.study.ranges import range_of
-from tests.differential.studies import AREAS, MODELS, keys_of, map_keys, study_of
+from tests.differential.studies import AREAS, MODELS, keys_of, map_keys, people, site_of, study_of
 
 LOGISTIC = MODELS["binomial"]
 
@@ -59,6 +59,12 @@ def test_a_private_study_has_only_noisy_questions_and_no_other_has_any():
     for name in METHODS.keys() - {"exact"}:
         with pytest.raises(InputError, match=f"{name} method cannot"):
             METHODS[name].check(private)
+
+
+def test_a_term_that_could_overflow_is_refused_whatever_the_rows():
+    study = study_of(formula="died ~ poly(x, 8, raw = TRUE)", family="binomial", columns={"x": {"range": [0, 1e14]}})
+    with pytest.raises(InputError, match="too large to compute"):
+        site_of(study, people(0).assign(x=0.0))
 
 
 def test_the_public_table_travels_in_the_study(tmp_path):

@@ -1,6 +1,6 @@
 """The plan of a study with [privacy], which has no set-up rounds. Both ends derive it from the declared ranges.
 
-A column's mean and sd are taken to be those of a uniform distribution on its range. Default priors follow from these.
+A column's mean and sd are taken to be those of a uniform distribution on its range.
 """
 
 import math
@@ -10,16 +10,19 @@ from typing import Self
 
 import numpy as np
 
+from fedinla.arrays import Floats
+from fedinla.errors import InputError
 from fedinla.model.coding import Part, fixed_columns
 from fedinla.model.standardisation import with_bases
 from fedinla.model.transforms import transform_of, transformed
 from fedinla.plan import Moments, Plan, Transform
 from fedinla.study import Study
-from fedinla.study.expression import TRANSFORMS
+from fedinla.study.expression import TRANSFORMS, Expression
 from fedinla.study.factors import stated_levels
 from fedinla.study.formula import SITE
 from fedinla.study.ranges import Range, product_range, range_of
 
+_LARGEST = 1e50
 _GRID = 1001  # points at which a spline's range is sought
 
 
@@ -45,16 +48,18 @@ def declared_plan(study: Study, sites: Sequence[str]) -> Plan:
     plan = declared_levels(study, sites).model_copy(update={"transforms": drawn})
 
     def of_part(part: Part) -> Range:
-        variable, level = part
+        variable, _ = part
         if str(variable) in plan.factors:
             return 0.0, 1.0
         ends = range_of(variable.operand, domain.ranges)
-        if variable.operator not in TRANSFORMS:
-            return ends
-        values = transformed(variable, transform_of(variable, plan), np.linspace(*ends, _GRID))[:, int(level or 1) - 1]
+        values = numeric_parts(variable, plan, np.linspace(*ends, _GRID))[part]
         return float(values.min()), float(values.max())
 
-    columns = {each.name: uniform(product_range(map(of_part, each.parts))) for each in fixed_columns(study, plan)}
+    with np.errstate(all="ignore"):
+        ranges = {each.name: product_range(map(of_part, each.parts)) for each in fixed_columns(study, plan)}
+    for name in (name for name, ends in ranges.items() if not np.abs(ends).max() < _LARGEST):
+        raise InputError(f"Over the declared ranges, '{name}' is too large to compute. Give its columns larger units.")
+    columns = {name: uniform(ends) for name, ends in ranges.items()}
     predictor = uniform(response_range(study)) if study.distribution.has_units else Moments(mean=0.0, sd=1.0)
     plan = plan.model_copy(update={"columns": columns, "predictors": {"": predictor}})
     return plan if study.terms.fixed.intercept else _without_intercept(study, plan)
@@ -75,6 +80,12 @@ def _without_intercept(study: Study, plan: Plan) -> Plan:
         each.name: Moments(mean=p, sd=math.sqrt(p * (1 - p))) for each, p in zip(columns, shares, strict=True) if p
     }
     return with_bases(study, plan.model_copy(update={"columns": plan.columns | levels}), covariance)
+
+
+def numeric_parts(variable: Expression, plan: Plan, x: Floats) -> dict[Part, Floats]:
+    """The columns of a variable that is no factor, from the values of its operand."""
+    basis = transformed(variable, transform_of(variable, plan), x).T if variable.operator in TRANSFORMS else x[None]
+    return {(variable, None): basis[0]} | {(variable, str(number)): each for number, each in enumerate(basis, 1)}
 
 
 def uniform(ends: Range) -> Moments:

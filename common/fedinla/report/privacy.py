@@ -38,7 +38,7 @@ def privacy_sentences(result: Result) -> Iterator[str]:
     )
     yield privacy_note(result)
     if result.study.has_model and not keys.areas:
-        yield "Default priors took each column to be uniform on its declared range."
+        yield "Default priors took their scales from the declared ranges and the noisy sums."
 
 
 def noisy_exchange(result: Result) -> Iterator[str]:

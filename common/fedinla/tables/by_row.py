@@ -147,7 +147,10 @@ def row_table(
 
 def _delimited(content: bytes, sought: Collection[str], settings: Settings) -> tuple[Source, Bools]:
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), settings.encoding or "utf-8")
-    lines = re.split(r"\r\n|\r|\n", content.decode(encoding, "replace"))
+    if "\n".encode(encoding) == b"\n":  # line by line, since some encodings carry a state
+        lines = [line.decode(encoding, "replace") for line in content.splitlines()]
+    else:
+        lines = re.split(r"\r\n|\r|\n", content.decode(encoding, "replace"))
     numbered = [(number, line) for number, line in enumerate(lines, 1) if number >= settings.header_line and line]
     (_, first), *body = numbered or [(0, "")]
     csv.field_size_limit(2**31 - 1)

@@ -2,25 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import mul
 
 import numpy as np
 
 from fedinla.arrays import Bools, Floats, Ints
 from fedinla.errors import InputError
 from fedinla.families.response import Response
-from fedinla.local.columns import column_values
 from fedinla.local.frame import Frame
-from fedinla.local.rows import Rows
-from fedinla.model.declared import declared_plan, response_range
+from fedinla.model.coding import Part
+from fedinla.model.declared import declared_plan, numeric_parts, response_range
 from fedinla.model.fixed import FixedEffects
 from fedinla.study import Study
 from fedinla.study.expression import Expression
 from fedinla.study.formula import SITE
+from fedinla.study.privacy import Privacy
 from fedinla.study.private_scope import area_indices
 from fedinla.tables import Labels, Table
 from fedinla.tables.by_row import RowTable
-
-_LARGEST = 1e100  # as `Rows.evaluate` allows
 
 
 @dataclass(frozen=True)
@@ -76,63 +76,78 @@ class _RowWise(Frame):
 
 def bounded_rows(study: Study, table: RowTable, sites: Sequence[str]) -> BoundedRows:
     assert study.privacy
-    domain, terms, privacy, length = study.domain, study.terms, study.privacy, len(table)
+    domain, length = study.domain, len(table)
     numbers, labels, faults = _read(study, table)
     clamped = {name: np.clip(values, *domain.ranges[name]) for name, values in numbers.items()}
-    # The subset sees values as they are, or a child would be clamped into a study of adults.
     as_read, frame = (_RowWise(_Declared(table, each, labels), domain.factors) for each in (numbers, clamped))
+
     is_eligible = np.ones(length, dtype=bool)
-    if study.condition:
+    if study.condition:  # of the values as they are, or a child would be clamped into a study of adults
         condition = as_read.numbers(study.condition)
         is_eligible, faults[f"'{study.condition}' has no value"] = condition != 0, ~np.isfinite(condition)
-
-    y, offset, area = np.zeros(length), np.zeros(length), np.zeros(length, dtype=np.int64)
+    y, offset, design = np.zeros(length), np.zeros(length), np.zeros((0, length))
+    area: Ints = np.zeros(length, dtype=int)
     if study.has_model:
-        y = np.clip(frame.numbers(terms.response), *response_range(study))
+        response, family = study.terms.response, study.distribution
+        y = np.clip(frame.numbers(response), *response_range(study))
         # A count of −1 is a code or an error, and no 0.
-        observed = (as_read if study.distribution.counts else frame).numbers(terms.response)
-        is_valid = study.distribution.valid(response_of(study, observed))
-        faults[f"'{terms.response}' is missing or not {study.distribution.support}"] = ~(is_valid & np.isfinite(y))
-    predictors: tuple[dict[str, Floats], dict[str, Labels]] = {}, {}
-    if privacy.areas:
-        indices = area_indices(study.effects)
-        place = {key: row for row, key in enumerate(zip(*(privacy.areas[name] for name in indices), strict=True))}
-        own = ([(*labels[name].names, "")[code] for code in labels[name].codes.tolist()] for name in indices)
-        area = np.array([place.get(key, -1) for key in zip(*own, strict=True)], dtype=np.int64)
+        is_valid = family.valid(response_of(study, (as_read if family.counts else frame).numbers(response)))
+        faults[f"'{response}' is missing or not {family.support}"] = ~(is_valid & np.isfinite(y))
+    if study.privacy.areas:
+        area = _areas(study.privacy.areas, area_indices(study.effects), labels)
         faults["the area is not in the public table"] = area < 0
-    else:
-        plan = declared_plan(study, sites)
-        predictors = frame.read(terms.variables, plan.factors)
-        for name, each in predictors[1].items():
-            is_level = np.array([*(label in plan.factors[name] for label in each.names), False])
-            faults[f"'{name}' has no value"] = ~is_level[each.codes]
-        operands = [each.operand for each in terms.variables if str(each) not in plan.factors]
-        values = {each: frame.numbers(each) for each in (*operands, *terms.offsets)}
-        faults |= {f"'{each}' has no value": ~(np.abs(found) < _LARGEST) for each, found in values.items()}
-        offset = sum((np.nan_to_num(values[each], posinf=0, neginf=0) for each in terms.offsets), offset)
+    elif study.has_model:
+        offset, design = _predictors(study, frame, sites, faults)
 
-    people = table.read_identifiers(privacy.person).codes if privacy.person else np.arange(length)
-    faults[f"'{privacy.person}' has no value"] = people < 0
-    notes, is_used = {}, is_eligible
-    for cause, is_faulty in faults.items():
-        notes[f"left out because {cause}"], is_used = is_used & is_faulty, is_used & ~is_faulty
-    is_surplus = _beyond(privacy.most_rows, np.where(is_used, people, -1)) & is_used
-    notes["left out because the person has more than most_rows"] = is_surplus
-    is_used = is_used & ~is_surplus
+    is_used, notes = _used(study.privacy, table, is_eligible, faults)
     moved = {name: is_used & (np.abs(clamped[name] - numbers[name]) > 0) for name in numbers}
     notes |= {f"clamped to the range of '{name}'": rows for name, rows in moved.items()}
+    described = study.describe.names if study.describe else ()
+    return BoundedRows(
+        y[is_used],
+        offset[is_used],
+        np.ascontiguousarray(design[:, is_used]),
+        area[is_used],
+        np.logical_or.reduce([np.zeros(length, dtype=bool), *moved.values()])[is_used],
+        {name: _described(name, frame, study, sites)[is_used] for name in described},
+        {cause: table.lines[rows] for cause, rows in notes.items() if rows.any()},
+    )
 
-    kept, design = np.flatnonzero(is_used), np.zeros((0, int(is_used.sum())))
-    if study.has_model and not privacy.areas:
-        fixed = FixedEffects(study, plan)
-        columns = column_values(Rows.of_table(table, "", *predictors, kept), fixed.columns, plan)
-        design = np.ascontiguousarray(((columns - fixed.centre) / fixed.scale).T)
-    described = {
-        name: _described(name, frame, study, sites)[kept] for name in (study.describe.names if study.describe else ())
-    }
-    any_moved = np.logical_or.reduce([np.zeros(length, dtype=bool), *moved.values()])
-    lines = {cause: table.lines[rows] for cause, rows in notes.items() if rows.any()}
-    return BoundedRows(y[kept], offset[kept], design, area[kept], any_moved[kept], described, lines)
+
+def _predictors(study: Study, frame: Frame, sites: Sequence[str], faults: dict[str, Bools]) -> tuple[Floats, Floats]:
+    """The offset and the design, adding to `faults`. `fedinla.local.columns` would raise for a value that overflows."""
+    plan, ones = declared_plan(study, sites), frame.numbers(Expression("number", "1"))
+    found = {each: frame.numbers(each) for each in study.terms.offsets}
+    offset, parts = sum(found.values(), 0 * ones), dict[Part, Floats]()
+    for variable in study.terms.variables:
+        if levels := plan.factors.get(str(variable)):
+            found[variable] = _places(frame.labels(variable), levels)
+            parts |= {(variable, level): found[variable] == place for place, level in enumerate(levels)}
+        else:
+            found[variable] = frame.numbers(variable.operand)
+            parts |= numeric_parts(variable, plan, np.nan_to_num(found[variable]))
+    faults |= {f"'{each}' has no value": ~np.isfinite(values) for each, values in found.items()}
+    fixed = FixedEffects(study, plan)
+    columns = np.array([reduce(mul, (parts[part] for part in column.parts), ones) for column in fixed.columns])
+    return offset, (columns - fixed.centre[:, None]) / fixed.scale[:, None]
+
+
+def _areas(table: Mapping[str, Sequence[str]], indices: Sequence[str], labels: Mapping[str, Labels]) -> Ints:
+    place = {key: row for row, key in enumerate(zip(*(table[name] for name in indices), strict=True))}
+    own = (np.array([*labels[name].names, ""], dtype=object)[labels[name].codes] for name in indices)
+    return np.array([place.get(key, -1) for key in zip(*own, strict=True)], dtype=np.int64)
+
+
+def _used(
+    privacy: Privacy, table: RowTable, is_used: Bools, faults: Mapping[str, Bools]
+) -> tuple[Bools, dict[str, Bools]]:
+    """The eligible rows that are used, and the others by their first cause."""
+    notes = {}
+    people = table.read_identifiers(privacy.person).codes if privacy.person else np.arange(len(table))
+    for cause, is_faulty in {**faults, f"'{privacy.person}' has no value": people < 0}.items():
+        notes[f"left out because {cause}"], is_used = is_used & is_faulty, is_used & ~is_faulty
+    is_surplus = is_used & _beyond(privacy.most_rows, np.where(is_used, people, -1))
+    return is_used & ~is_surplus, notes | {"left out because the person has more than most_rows": is_surplus}
 
 
 def response_of(study: Study, y: Floats) -> Response:
@@ -167,5 +182,10 @@ def _described(name: str, frame: Frame, study: Study, sites: Sequence[str]) -> F
     column = Expression("column", name)
     if name != SITE and name not in study.domain.levels:
         return frame.numbers(column)
-    found, levels = frame.labels(column), study.domain.levels_among(sites)[name]
-    return np.array([*(levels.index(each) if each in levels else np.nan for each in found.names), np.nan])[found.codes]
+    return _places(frame.labels(column), study.domain.levels_among(sites)[name])
+
+
+def _places(labels: Labels, levels: Sequence[str]) -> Floats:
+    """NaN for a gap or another label."""
+    place = {level: float(j) for j, level in enumerate(levels)}
+    return np.array([*(place.get(name, np.nan) for name in labels.names), np.nan])[labels.codes]

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from fedinla.arrays import Floats
 from fedinla.checks.study import check_study
 from fedinla.inla.budget import plan_budget
 from fedinla.inla.conditional import Conditionals
@@ -55,7 +56,7 @@ def fit_map(releases: Releases) -> Result:
         )
         warnings = [*search.warnings, *([] if search.problem else prior_conflicts(evaluator)), *warnings]
         centre = integration.points[int(integration.weights.argmax())]
-        width = _widening(field, likelihood, centre)
+        width = _widening(field, likelihood, centre, marginals.sd[model.fixed.size :])
     means = np.exp(likelihood.predictor(centre.mean))
     if (means**2 / (means + sd**2)).sum() < _SWAMPED * means.sum():
         warnings.append(
@@ -73,10 +74,9 @@ def fit_map(releases: Releases) -> Result:
     return build_result(model, integration.points, marginals, integration.marginals, summary)
 
 
-def _widening(field: Field, likelihood: NoisyCounts, point: CorrectedGaussian) -> float:
-    """The median over the effects' nodes of their sd, against that from counts without noise at the same θ."""
+def _widening(field: Field, likelihood: NoisyCounts, point: CorrectedGaussian, sds: Floats) -> float:
+    """The median over the effects' nodes of their `sds`, against those from counts without noise at the point's θ."""
     model = field.model
     plain = field.factor(point.theta, likelihood.on_layout(np.exp(likelihood.predictor(point.mean))))
     nodes = np.concatenate([effect.visible for effect in model.effects])
-    ratios = point.covariance[model.layout.diagonal][nodes] / plain.selected_inverse()[field.pattern.diagonal][nodes]
-    return math.sqrt(np.median(ratios))
+    return float(np.median(sds / np.sqrt(plain.selected_inverse()[field.pattern.diagonal][nodes])))

@@ -11,6 +11,7 @@ from fedinla.arrays import Floats
 from fedinla.inla.hyper.marginal import GRID_SIZE, HyperMarginal
 from fedinla.inla.latent import CorrectedGaussian
 from fedinla.methods.noisy.bound import Bound
+from fedinla.methods.noisy.columns import is_measured, remeasured
 from fedinla.methods.noisy.releases import Releases
 from fedinla.methods.noisy.search import Score, mean_weight, search
 from fedinla.methods.summary import build_result, exchange_summary, latent_marginals
@@ -21,9 +22,10 @@ from fedinla.questions.noisy import RESIDUALS, TOTALS, TOTALS_WEIGHTS, schedule
 from fedinla.results.result import Result
 from fedinla.wording import quoted_list
 
-SWAMPED = 5.0  # an interval this many times as wide as without privacy is mostly noise
-REMEDY = "Raise epsilon, narrow the declared ranges, use fewer terms, or add rows."
+_SWAMPED = 5.0  # an interval this many times as wide as without privacy is mostly noise
+_REMEDY = "Raise epsilon, narrow the declared ranges, use fewer terms, or add rows."
 _CAP_IN_SDS, _CAP_NOISE = 4.0, 0.3  # a residual's cap is higher if the noise stays below this share of sampling's
+_LEVEL_ERROR = 0.3  # in a level's predictor. Without events, each step moves it by 1, which gives 0.5
 _SD_POINTS = 15
 
 
@@ -66,13 +68,15 @@ def fit_regression(releases: Releases) -> Result:
     study, plan = releases.study, declared_plan(releases.study, releases.sites.names)
     _ = Model(study, plan).fixed_prior  # whatever is wrong with the study shows before anything is spent
     totals = _totals(releases)
-    model = Model(study, _with_totals(plan, totals))
-    bound = Bound.of(study, model.size, totals.rows, totals.mean, releases.excess)
-    score, is_converged = _near_scores(model, search(releases, model, bound), totals.rows * bound.variance)
+    declared = Model(study, _with_totals(plan, totals))
+    bound = Bound.of(study, declared.size, totals.rows, totals.mean, releases.excess)
+    final = search(releases, declared, bound)
+    model, to_nodes = remeasured(declared, Score.mean(final).information())
+    score, is_converged = _near_scores(model, [each.in_nodes(to_nodes) for each in final], totals.rows * bound.variance)
 
     thetas, weights, hypers = np.zeros((1, 0)), np.ones(1), []
     if study.distribution.hypers:
-        hypers = [_residual_sd(releases, model, score, totals)]
+        hypers = [_residual_sd(releases, model, score, totals, declared.fixed.basis @ np.linalg.inv(to_nodes))]
         nodes = np.linspace(-3.5, 3.5, _SD_POINTS)
         thetas, weights = hypers[0].at_score(nodes)[:, None], np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
     dispersions = np.exp(2 * thetas.sum(axis=1))
@@ -81,11 +85,11 @@ def fit_regression(releases: Releases) -> Result:
     ]
     marginals = latent_marginals(model, points, weights)
 
-    plain = np.linalg.inv(
-        score.information() / mean_weight(model, bound, score) / np.median(dispersions) + model.fixed_prior.precision
-    )
+    # The first figure is too low where the rows' risks differ much, and the second is near 1 where few are weighted.
+    weight = max(mean_weight(model, bound, score), score.sampling_share**3)
+    plain = np.linalg.inv(score.information() / weight / np.median(dispersions) + model.fixed_prior.precision)
     natural = model.fixed.to_natural
-    widths = marginals.sd / np.sqrt(np.einsum("ij,jk,ik->i", natural, plain, natural))
+    widths = np.maximum(marginals.sd / np.sqrt(np.einsum("ij,jk,ik->i", natural, plain, natural)), 1)
     summary = exchange_summary(model, "exact", releases.sites.traffic) | {
         "approximate": False,
         "solver": None,
@@ -123,32 +127,35 @@ def _near_scores(model: Model, final: list[Score], total: float) -> tuple[Score,
 
     If a point's predictors are off by δ in root mean square, its linear equation is off by up to δ²/2. It is near if
     that is below the posterior sd of the mean predictor, and that error then counts as noise, shared among all
-    directions. `total` is the sum of the rows' curvatures.
+    directions. No single level may be far off either. `total` is the sum of the rows' curvatures.
     """
     if model.quadratic:
         return Score.mean(final), True
+    spans = np.where([bool(each.parts) for each in model.fixed.columns], math.sqrt(12), 1.0) * ~is_measured(model)
     for first in range(len(final)):
         score = Score.mean(final[first:])
         found, information = _Gaussian.of(model, score, 1.0), score.information()
         gaps = np.array([each.point for each in final[first:]]) - found.mean
         error = np.einsum("ki,ij,kj", gaps, information, gaps) / len(gaps) / total / 2
-        if error**2 < np.trace(information @ found.covariance) / model.size / total:
+        of_levels = np.mean((spans * gaps) ** 2, axis=0).max() / 2
+        if error**2 < np.trace(information @ found.covariance) / model.size / total and of_levels < _LEVEL_ERROR:
             misfit = error**2 * total * np.trace(score.curvature).clip(0) / model.size**2
             return replace(score, gradient_sd=math.sqrt(score.gradient_sd**2 + misfit)), True
     return score, False
 
 
-def _residual_sd(releases: Releases, model: Model, score: Score, totals: _Totals) -> HyperMarginal:
+def _residual_sd(releases: Releases, model: Model, score: Score, totals: _Totals, to_sites: Floats) -> HyperMarginal:
     """Of log σ, from sums of squared residuals. The first, which no residual is too large for, sets the second's cap.
 
-    The sum has the mean (n − p) σ² plus what the coefficients' noise adds, and n is itself noisy.
+    The sum has the mean (n − p) σ² plus what the coefficients' noise adds, and n is itself noisy. `to_sites` gives the
+    coefficients of the sites' columns.
     """
     (low, high), information = response_range(model.study), score.information()
     cap = high - low + np.ptp(offset_range(model.study))
     near = _Gaussian.of(model, score, model.unit**2)
     last = [each for each in schedule(model.study) if each.kind == RESIDUALS][-1]
     for release in (each for each in schedule(model.study) if each.kind == RESIDUALS):
-        answer = releases.ask(RESIDUALS, point=model.fixed.basis @ near.mean, cap=np.array([cap]))
+        answer = releases.ask(RESIDUALS, point=to_sites @ near.mean, cap=np.array([cap]))
         squares, noise = answer.sums[0] * cap**2, answer.sd * cap**2
         most = (max(squares, 0) + 2 * noise) / totals.rows
         allowed = _CAP_NOISE * math.sqrt(2 * totals.rows) / (answer.sd * math.sqrt(release.rho / last.rho))
@@ -173,17 +180,19 @@ def _warnings(model: Model, score: Score, totals: _Totals, widths: Floats, is_co
     if not is_converged:
         yield (
             "The search did not reach the mode in the steps that [privacy] allows, so the estimates may be far off. "
-            "That happens with very strong effects, or with declared ranges much wider than the values."
+            "That happens with very strong effects, a level with few events or none, or much noise."
         )
     values, vectors = np.linalg.eigh(score.curvature)
     # The share of each coefficient's variance that comes from directions whose curvature is lost in the noise.
     parts = (model.fixed.to_natural @ score.whitening @ vectors) ** 2 / np.maximum(values, score.noise_level / 2) ** 2
     is_lost = parts[:, values < score.noise_level].sum(axis=1) > parts.sum(axis=1) / 2
-    if names := np.array(model.fixed.names)[is_lost | (widths > SWAMPED)].tolist():
+    if names := np.array(model.fixed.names)[is_lost].tolist():
         yield (
             f"The noise has swamped what the rows say about {quoted_list(names)}, so do not rely on those estimates. A "
-            f"level may have few rows or none, or terms may be collinear. {REMEDY}"
+            f"level may have few rows or none, or terms may be collinear. {_REMEDY}"
         )
+    elif np.median(widths) > _SWAMPED:
+        yield f"The noise swamps the sampling error: intervals are {np.median(widths):.0f} times as wide. {_REMEDY}"
     declared = model.study.privacy and model.study.privacy.sizes.rows
     if declared and totals.rows + 4 * totals.rows_sd < 0.8 * declared:
         yield (

@@ -11,20 +11,22 @@ of Statistics 51, 2067-2092.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from fedinla.arrays import Floats
 from fedinla.methods.noisy.bound import Bound
+from fedinla.methods.noisy.columns import first_whitening, is_measured, node_moments, remeasured
 from fedinla.methods.noisy.releases import Releases
 from fedinla.model import Model
 from fedinla.questions.noisy import FINAL_SHARES, SEARCH_SHARES, SHORTFALL_WEIGHT, STEP
 
-# One step moves the predictor by at most this much from a column's middle to its end, or over three of its sds. On a
+# One step moves the predictor by at most a limit from a column's middle to its end, or over three of its sds. On a
 # log or logit scale, a longer step can overshoot by more than the remaining steps undo.
-_LONGEST_MOVE = 0.7
+# The first limit holds while a step's noise exceeds `_SLIGHT`. As that falls, it rises to a level's or a slope's.
+_NOISY_MOVE, _LONGEST_LEVEL, _LONGEST_SLOPE, _SLIGHT = 0.7, 1.1, 3.0, 0.3
 _SEARCH_MIX = 1.5  # times that of the final steps, since the search needs the curvature for its whitening
 _FLOOR = 0.7  # the share of the noise's level that is added to each eigenvalue before whitening
 _HALF_RANGE = math.sqrt(3)  # of a standardised column
@@ -64,19 +66,24 @@ class Score:
             last.curvature_sd * shrinkage,
         )
 
+    def in_nodes(self, to_nodes: Floats) -> Self:
+        return replace(self, point=to_nodes @ self.point, whitening=to_nodes @ self.whitening)
+
     @property
     def noise_level(self) -> float:
         """About the largest eigenvalue that the curvature's noise alone would have."""
         return self.curvature_sd * math.sqrt(2 * len(self.point))
 
-    def spectrum(self) -> tuple[Floats, Floats]:
-        """The curvature's eigenvalues, and as columns what turns its eigenvectors' parts into the nodes' gradient."""
-        values, vectors = np.linalg.eigh(self.curvature)
-        return values, np.linalg.solve(self.whitening.T, vectors)
+    @property
+    def sampling_share(self) -> float:
+        """The gradient's variance over the curvature, with one sd of the shortfall's noise to spare."""
+        shortfall = max(self.shortfall - self.curvature_sd / SHORTFALL_WEIGHT, 0)
+        return max(1 - shortfall / max(float(np.trace(self.curvature)), self.curvature_sd), 0)
 
     def information(self) -> Floats:
         """The curvature in the nodes, made no smaller than its noise."""
-        values, axes = self.spectrum()
+        values, vectors = np.linalg.eigh(self.curvature)
+        axes = np.linalg.solve(self.whitening.T, vectors)
         return (axes * np.maximum(values, self.noise_level / 2)) @ axes.T
 
     def likelihood(self, dispersion: float, near: Floats) -> tuple[Floats, Floats]:
@@ -88,9 +95,7 @@ class Score:
         values, vectors = np.linalg.eigh(self.curvature)
         to_axes = np.linalg.solve(self.whitening.T, vectors).T
         values, move = np.maximum(values, self.curvature_sd), to_axes @ (near - self.point)
-        # Less one sd of its noise, and halved, since it is a mean over directions of which some have less.
-        shortfall = max(self.shortfall - self.curvature_sd / SHORTFALL_WEIGHT, 0) / 2
-        sampling = dispersion * values * max(1 - shortfall / values.sum(), 0)
+        sampling = dispersion * values * self.sampling_share
         variance = np.diag(sampling + self.gradient_sd**2 + self.curvature_sd**2 * (move @ move) / 2)
         variance += self.curvature_sd**2 * np.outer(move, move) / 2
         trust = np.sqrt(np.maximum(1 - (self.curvature_sd / values) ** 2, 0))
@@ -101,7 +106,7 @@ class Score:
 
 def search(releases: Releases, model: Model, bound: Bound) -> list[Score]:
     """The final steps' scores."""
-    point, whitening = model.fixed.start, np.eye(model.size) / math.sqrt(bound.variance)
+    point, whitening = model.fixed.start, first_whitening(model) / math.sqrt(bound.variance)
     for _ in SEARCH_SHARES:
         score = _ask(releases, model, bound, point, whitening, _SEARCH_MIX * bound.mix)
         point, whitening = _step(model, score), _whitened(model, bound, score)
@@ -141,31 +146,28 @@ def _ask(releases: Releases, model: Model, bound: Bound, point: Floats, whitenin
 
 def _step(model: Model, score: Score) -> Floats:
     """The next point. The step is damped until no column moves the predictor too far (Levenberg)."""
-    prior, information = model.fixed_prior, score.information()
-    gradient = np.linalg.solve(score.whitening.T, score.gradient)
+    information, gradient = score.information(), np.linalg.solve(score.whitening.T, score.gradient)
     if model.quadratic:
         return score.point + np.linalg.solve(information, gradient)
-    gradient -= prior.precision @ (score.point - prior.mean)
+    measured, to_measured = remeasured(model, information)
+    prior = measured.fixed_prior
+    gradient -= to_measured.T @ prior.precision @ (to_measured @ score.point - prior.mean)
+    precision = information + to_measured.T @ prior.precision @ to_measured
+    noise = np.linalg.norm(np.linalg.solve(precision, np.linalg.inv(score.whitening.T)), axis=1) * score.gradient_sd
     reach, damping = _reach(model, information), 0.0
+    longest = np.where(is_measured(model), _LONGEST_SLOPE, _LONGEST_LEVEL)
+    reach /= np.clip(_NOISY_MOVE * _SLIGHT / np.maximum(reach * noise, 1e-100), _NOISY_MOVE, longest)
     while True:
-        step = np.linalg.solve(information + prior.precision + damping * np.diag(reach**2), gradient)
-        if not np.abs(reach * step).max() > _LONGEST_MOVE:
+        step = np.linalg.solve(precision + damping * np.diag(reach**2), gradient)
+        if not np.abs(reach * step).max() > 1:
             return score.point + step
-        damping = 1.5 * damping or 0.1
+        damping = 1.5 * damping or 0.05
 
 
 def _reach(model: Model, information: Floats) -> Floats:
-    """How far each column goes from its middle. The intercept only follows the others, unless it is alone."""
-    reach = np.full(model.size, _HALF_RANGE)
-    if model.fixed.has_intercept:
-        moments = information / information[0, 0]
-        sds = np.sqrt(np.maximum(np.diag(moments) - moments[0] ** 2, 0))
-        is_measured = [
-            all(
-                str(variable) not in model.plan.factors and variable.token not in model.study.domain.levels
-                for variable, _ in column.parts
-            )
-            for column in model.fixed.columns
-        ]
-        reach = np.where(is_measured, np.minimum(reach, 3 * sds), reach)
+    """How far each node's column goes from its middle. An intercept only follows the others."""
+    if not model.fixed.has_intercept:
+        return np.full(model.size, _HALF_RANGE)
+    reach = np.where(is_measured(model), np.minimum(3 * node_moments(information)[1], _HALF_RANGE), _HALF_RANGE)
+    reach[0] = 0
     return reach
