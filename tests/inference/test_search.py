@@ -34,6 +34,21 @@ def test_the_analytic_gradient_is_that_of_the_density(keys):
     np.testing.assert_allclose(taylor.mode_jacobian[:, 0], (points[0].mode - centre.mode) / 1e-4, atol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("ill ~ x + (1 | site:ward)", "binomial"),
+        ("count ~ x + arm + (1 | site/ward)", "poisson"),
+        ("clumped ~ x + (1 | site:ward)", "negative_binomial"),
+        ("level ~ x + (1 | site:ward)", "gaussian"),
+    ],
+)
+def test_a_small_mixed_model_takes_few_rounds(formula, family):
+    result = fit(patients(rows=600, sites=8), formula=formula, family=family)
+    assert result.summary["rounds"] <= 10
+    assert result.summary["diagnostics"]["estimated_error_sd"] < 0.06
+
+
 def warnings_of(frame, formula, family="binomial", **keys):
     return " ".join(fit(frame, formula=formula, family=family, **keys).summary["warnings"])
 

@@ -109,7 +109,7 @@ def test_each_answer_is_that_of_the_dense_layout(formula, family, keys):
         directions = point.factor.solve(np.eye(each.model.size, 2))
         arguments = theta[None], point.mode[None], (), covariance[None]
         corrected = each.rounds.correct(*arguments, point.mode[None], directions[None])
-        slopes = each.rounds.sensitivity(theta, point.mode, (), covariance)
+        (slopes,) = each.rounds.sensitivity(theta[None], point.mode[None], (), covariance[None])
         of_nodes = point.mode, covariance[each.model.layout.diagonal], corrected.gradient_shift[0]
         of_nodes += corrected.own_cubes[0], slopes.trace_gradient
         second = each.rounds.second_order(*arguments[:2], covariance[None]).value

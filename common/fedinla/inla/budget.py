@@ -13,11 +13,14 @@ from fedinla.questions import MAX_NUMBERS
 
 _EXPENSIVE_ENTRIES = 300_000
 _MANY_ROWS = 30_000
-_BATCH_BYTES = 450e6
+_BATCH_BYTES = (
+    1.2e9  # four factors of a field of 34,000 nodes: a batch takes its rounds once, and keeps four cores busy
+)
 _ENTRY_FLOPS = 1000  # a row, or an entry of the curvature, takes about as long as this many operations of a factor
-_POINTS = (8, 300)  # the least and the largest budget, for each hyperparameter; narrow, curved tails take 100 to 300
-_RESERVE = 9  # times the budget, which gives even the least budget 72 points for each hyperparameter
-_MOST_POINTS = 2000  # the surrogate's own cost grows as the cube, and is then that of a small model's points
+_POINTS = (24, 300)  # the least and the largest budget, for each hyperparameter; narrow, curved tails take 100 to 300
+_RESERVE = 3  # times the budget, which gives even the least budget 72 points for each hyperparameter
+_MOST_POINTS = 900  # the surrogate's own cost grows as the cube, and draws then gain more than points
+_DRAWS = 4096  # with seven hyperparameters, these leave an error of about 0.02 sd
 
 
 @dataclass(frozen=True)
@@ -43,13 +46,15 @@ class Budget:
     """expensive: a point costs enough that the search uses analytic gradients, and the first batches are small.
     batch: how many points can be held at once, with their factors.
     many_rows: a point is expensive at the sites, so the first batches are small.
-    points: how many the integration over θ may evaluate, and `most_points` how many while its error is large."""
+    points: how many the integration over θ may evaluate, and `most_points` how many while its error is large.
+    draws: how many more it may evaluate once it has used those, to correct the surrogate."""
 
     expensive: bool
     batch: int
     many_rows: bool = False
     points: int = 0
     most_points: int = 0
+    draws: int = 0
 
 
 def plan_budget(field: Field, design_rows: int, limits: CostLimits = DEFAULT_LIMITS) -> Budget:
@@ -84,7 +89,8 @@ def plan_budget(field: Field, design_rows: int, limits: CostLimits = DEFAULT_LIM
     affordable = limits.grid_flops / (solver.flops + _ENTRY_FLOPS * (model.layout.nnz + design_rows))
     least, most = (min(each * len(model.parameters), _MOST_POINTS) for each in _POINTS)
     allowed = int(np.clip(affordable, least, most))
-    return Budget(expensive, batch, design_rows > _MANY_ROWS, allowed, min(_RESERVE * allowed, most))
+    draws = _DRAWS if affordable >= allowed + _DRAWS else 0
+    return Budget(expensive, batch, design_rows > _MANY_ROWS, allowed, min(_RESERVE * allowed, most), draws)
 
 
 def _check_memory(needed: float, limits: CostLimits, remedy: str) -> None:

@@ -1,5 +1,6 @@
 """The questions of a fit, asked of all sites and returned in the model's own units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -26,6 +27,9 @@ class Expansions:
     value: Floats
     gradient: Floats
     curvature: Floats
+
+    def __getitem__(self, points: slice) -> "Expansions":
+        return Expansions(self.failed[points], self.value[points], self.gradient[points], self.curvature[points])
 
 
 @dataclass(frozen=True)
@@ -91,9 +95,18 @@ class Propagated:
     own_cubes: Floats
 
 
+@dataclass(frozen=True)
+class _Waiting:
+    theta: Floats
+    x: Floats
+    orders: list[Orders]
+    receive: Callable[[Expansions], None]
+
+
 class Rounds:
     def __init__(self, model: Model, sites: Sites) -> None:
         self.model, self._sites = model, sites
+        self._waiting: _Waiting | None = None
 
     @property
     def max_order(self) -> int:
@@ -101,20 +114,32 @@ class Rounds:
         return MAX_FIRST_ORDER if self._sites.lacking(PROPAGATION) else MAX_ORDER
 
     def expand(self, theta: Floats, x: Floats, orders: Orders | list[Orders]) -> Expansions:
+        waiting, self._waiting, count = self._waiting, None, len(theta)
+        if waiting:
+            orders = [*(orders if isinstance(orders, list) else [orders] * count), *waiting.orders]
+            theta, x = np.vstack([theta, waiting.theta]), np.vstack([x, waiting.x])
         answer = self._ask("expand", theta, x, orders)
         gradient, curvature = answer["gradient"] / self.model.node_units, answer["curvature"] / self.model.entry_units
-        return Expansions(answer["failed"] > 0, answer["value"], gradient, curvature)
+        found = Expansions(answer["failed"] > 0, answer["value"], gradient, curvature)
+        if waiting:
+            waiting.receive(found[count:])
+        return found[:count]
 
-    def sensitivity(self, theta: Floats, x: Floats, orders: Orders, covariance: Floats) -> Sensitivity:
-        answer = self._ask("sensitivity", theta[None], x[None], orders, covariance=covariance[None])
+    def expand_later(
+        self, theta: Floats, x: Floats, orders: list[Orders], receive: Callable[[Expansions], None]
+    ) -> None:
+        """These points join the next `expand`, and so take no round of their own."""
+        self._waiting = _Waiting(theta, x, orders, receive)
+
+    def sensitivity(self, theta: Floats, x: Floats, orders: Orders, covariance: Floats) -> list[Sensitivity]:
+        answer = self._ask("sensitivity", theta, x, orders, covariance=covariance)
         indices, units = self.model.site_indices, self.model.node_units
-        theta_gradient, theta_curvature = np.zeros((2, len(theta)))
-        mixed_derivatives = np.zeros((len(theta), len(x)))
-        theta_gradient[indices], theta_curvature[indices] = answer["slopes"][0], answer["bends"][0]
-        mixed_derivatives[indices] = answer["gradient_slopes"][0] / units
-        return Sensitivity(
-            bool(answer["failed"][0]), answer["tilt"][0] / units, theta_gradient, theta_curvature, mixed_derivatives
-        )
+        theta_gradient, theta_curvature = np.zeros((2, *theta.shape))
+        mixed_derivatives = np.zeros((*theta.shape, self.model.size))
+        theta_gradient[:, indices], theta_curvature[:, indices] = answer["slopes"], answer["bends"]
+        mixed_derivatives[:, indices] = answer["gradient_slopes"] / units
+        failed, trace_gradient = (answer["failed"] > 0).tolist(), answer["tilt"] / units
+        return list(map(Sensitivity, failed, trace_gradient, theta_gradient, theta_curvature, mixed_derivatives))
 
     def second_order(self, theta: Floats, x: Floats, covariance: Floats) -> SecondOrderSums:
         answer = self._ask("second_order", theta, x, (), covariance=covariance)

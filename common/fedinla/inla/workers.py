@@ -48,7 +48,10 @@ class PointFactor(ABC):
         return self.apply(_solve, rhs)
 
     def selected_inverse(self) -> Floats:
-        return self._in_parts(_selected_inverse)
+        """Σ on the field's pattern. It gives the `covariance` too."""
+        inverse = self._in_parts(_selected_inverse)
+        self._covariance = inverse[self.workers.field.on_layout]
+        return inverse
 
     def covariance(self) -> Floats:
         """Σ on the layout, (e,). It is computed once, and must not be changed."""

@@ -111,6 +111,13 @@ def occupied_entries(rounds: Rounds) -> Ints | slice:
     return slice(None) if answer.failed[0] else np.flatnonzero((answer.curvature[0] != 0) | is_reported)
 
 
+def _needs_mode(model: Model) -> bool:
+    """Whether an output is read at the mode of θ, or the recursive method would give the same density and points."""
+    options = model.study.inference
+    by_mode = options.approximation == "laplace" or options.hyper_marginals not in ("auto", "interpolation")
+    return bool(by_mode or model.partial or model.study.robust_key or model.quadratic)
+
+
 @dataclass(frozen=True)
 class _Fit:
     agreement: Agreement
@@ -122,11 +129,8 @@ class _Fit:
     def result(self, sites: Sites, method: str) -> Result:
         conditionals, model, rows = self.conditionals, self.conditionals.model, self.agreement.design_rows
         orders, private = first_orders(model, rows)
-        search, choice = find_mode(conditionals, self.budget, rows, orders, self.progress)
-        warnings = [*self.agreement.warnings, *search.warnings]
-        warnings += identification.at_mode(conditionals, search.taylor.centre, self.agreement)
+        search, choice = find_mode(conditionals, self.budget, rows, orders, self.progress, rough=not _needs_mode(model))
         proportional = check_hazards(conditionals, search.taylor.centre, sites)
-        warnings += hazards.hazard_warnings(proportional)
         sandwich = self.sample and find_sandwich(conditionals, search.taylor.centre, self.sample.clusters)
 
         self.progress("Integrating over the hyperparameters")
@@ -136,6 +140,9 @@ class _Fit:
         evaluator = Evaluator(conditionals, self.budget, search.taylor, not search.problem, second)
         integration = integrate(evaluator, Corrector(conditionals, rows, propagation))
         points, weights = integration.points, integration.weights
+        warnings = [*self.agreement.warnings, *search.warnings]
+        warnings += identification.at_mode(conditionals, integration.highest, self.agreement)
+        warnings += hazards.hazard_warnings(proportional)
         warnings += [] if search.problem else prior_conflicts(evaluator)
         marginals, check = latent_marginals(model, points, weights), None
         if draws := model.study.inference.check_draws:

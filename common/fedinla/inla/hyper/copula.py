@@ -8,14 +8,17 @@ Ionides, E. L. (2008). Truncated importance sampling. Journal of Computational a
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from fedinla.arrays import Floats
-from fedinla.inla.hyper.distances import squared_distances
+from fedinla.inla.hyper.clusters import Clusters, Kernels
 from fedinla.inla.hyper.marginal import HyperMarginal
-from fedinla.quasi_random import quasi_normal_points
+
+_GUARD_SHARE = (
+    16  # one draw in so many for each guard, which bounds a weight by 16 times what it would be without clusters
+)
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Copula:
         return np.column_stack([m.at_score(w) for m, w in zip(self.marginals, self.root @ z.T, strict=True)])
 
     def z(self, theta: Floats) -> Floats:
-        return _scores(self.marginals, theta) @ np.linalg.inv(self.root)
+        return self.scores(theta) @ np.linalg.inv(self.root)
 
     def log_density(self, z: Floats) -> Floats:
         """Of θ, at `theta(z)`."""
@@ -51,28 +54,40 @@ class Copula:
         marginals = sum(m.log_density_at_score(w) for m, w in zip(self.marginals, scores.T, strict=True))
         return marginals + ((scores**2 - z**2).sum(axis=1) - np.linalg.slogdet(self.correlation)[1]) / 2
 
+    def scores(self, theta: Floats) -> Floats:
+        return _scores(self.marginals, theta)
+
     def draw(
-        self, log_density: Callable[[Floats], Floats], count: int, widening: float = 0.5, around: Floats | None = None
+        self,
+        log_density: Callable[[Floats], Floats],
+        count: int,
+        widening: float = 0.5,
+        around: Floats | None = None,
+        clusters: Clusters | None = None,
     ) -> "Draws":
         """From a wider copula. As many draws ignore the correlation, since a tail may run against it.
 
-        As many again lie close `around` the given points (m, d), which mark tails that no copula follows.
+        As many again lie close `around` the given points (m, d), which mark tails that no copula follows. With
+        `clusters` of scores, all these only guard against what the clusters have missed, and get few of the draws.
         """
-        dimension, parts = len(self.marginals), 2 + (around is not None)
+        dimension = len(self.marginals)
         width = 1 + widening / np.sqrt(dimension)  # loses much the same efficiency in any dimension
-        normal = quasi_normal_points(dimension, count // parts)
-        scores = np.vstack([width * normal @ self.root, width * normal])
+        origin = np.zeros((1, dimension))
+        parts: list[Clusters | Kernels] = [
+            Clusters(origin, width * np.linalg.cholesky(self.correlation)[None]),
+            Kernels(origin, width),
+        ]
         if around is not None:
-            centres, narrow = _scores(self.marginals, around), min(1, np.sqrt(dimension) / 4)
-            scores = np.vstack([scores, np.resize(centres, normal.shape) + narrow * normal])
+            parts.append(Kernels(self.scores(around), min(1, np.sqrt(dimension) / 4)))
+        counts = [count // (_GUARD_SHARE if clusters else len(parts))] * len(parts)
+        if clusters:
+            parts, counts = [*parts, clusters], [*counts, count - sum(counts)]
+        placed = [part.place(counts[k], sum(counts[:k]) // 2) for k, part in enumerate(parts)]
+        scores = np.vstack(placed)
+        shares = [np.log(len(own) / len(scores)) for own in placed]
+        proposal = reduce(np.logaddexp, (share + p.log_density(scores) for share, p in zip(shares, parts, strict=True)))
+        proposal += (scores**2).sum(axis=1) / 2
         theta = np.column_stack([m.at_score(w) for m, w in zip(self.marginals, scores.T, strict=True)])
-        squares, whitened = (scores**2).sum(axis=1), ((scores @ np.linalg.inv(self.root)) ** 2).sum(axis=1)
-        joint = np.logaddexp(-squares / (2 * width**2), -whitened / (2 * width**2) - np.linalg.slogdet(self.root)[1])
-        joint -= dimension * np.log(width)
-        if around is not None:
-            near = np.exp(-squared_distances(scores / narrow, centres / narrow) / 2).mean(axis=1)
-            joint = np.logaddexp(joint, np.log(near + 1e-300) - dimension * np.log(narrow))
-        proposal = joint - np.log(parts) + squares / 2
         proposal += sum(m.log_density_at_score(w) for m, w in zip(self.marginals, scores.T, strict=True))
         values = log_density(theta)
         top = (values - proposal).max()
@@ -102,6 +117,10 @@ class Draws:
     def copula(self) -> Copula:
         """The one with these draws' marginals and correlation."""
         return self._joined(self.marginals)
+
+    @cached_property
+    def z(self) -> Floats:
+        return self.copula.z(self.theta)
 
     def proposal(self, centre: Floats, sds: Floats) -> Copula:
         """As `copula`, with tails so heavy that new draws find any mass that these have missed."""

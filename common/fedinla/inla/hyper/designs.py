@@ -11,6 +11,7 @@ from functools import cache
 from itertools import combinations
 
 import numpy as np
+from scipy.special import expit
 
 from fedinla.arrays import Floats
 from fedinla.inla.hyper.copula import Draws
@@ -18,6 +19,7 @@ from fedinla.inla.hyper.distances import squared_distances
 from fedinla.quasi_random import quasi_normal_points
 
 _COMPOSITE_RADIUS = 1.1  # f₀ of Rue, Martino and Chopin
+_STEP = 1e-3  # in z, of forward differences
 _SLACK = 0.05**2  # a moment may miss by about 0.05, as few points cannot match them all
 
 
@@ -34,9 +36,9 @@ def fitted_design(draws: Draws, count: int) -> Design:
     """A centre and about `count` points that stand for the draws, in the z of their copula.
 
     Evenly spread points each move to the mean of the draws around them, which takes them into any curved tail, and get
-    those draws' weight. A linear map then restores the covariance. Every step is smooth in the draws.
+    those draws' weight. Points and weights are then matched to the draws' moments. Every step is smooth in the draws.
     """
-    z, dimension = draws.copula.z(draws.theta), draws.theta.shape[1]
+    z, dimension = draws.z, draws.theta.shape[1]
     points = np.vstack([np.zeros(dimension), (1 + 1 / dimension) * quasi_normal_points(dimension, count // 2 * 2)])
     for _ in range(2):
         squares = squared_distances(z, points)
@@ -48,24 +50,42 @@ def fitted_design(draws: Draws, count: int) -> Design:
     mean = weights @ points
     spread = np.linalg.cholesky(((points - mean).T * weights) @ (points - mean))
     points = mean + (points - mean) @ (np.linalg.cholesky(draws.covariance_of(z)) @ np.linalg.inv(spread)).T
-    return Design("adaptive set", points, weights)
+    return Design("adaptive set", *_matched(points, weights, draws, move=True))
 
 
 def reweighted(theta: Floats, weights: Floats, draws: Draws) -> Floats:
-    """The nearest weights, by exponential tilting, that give the points `theta` about the moments of the draws."""
-    z, target = draws.copula.z(theta), draws.copula.z(draws.theta)
-    first, second = np.tril_indices(z.shape[1])
-    cross = z[:, first] * z[:, second] - ((target.T * draws.weights) @ target)[first, second]
-    own, of_draws = (np.hstack([s, s**3 / 6, s**4 / 24]) for s in (z @ draws.copula.root, target @ draws.copula.root))
-    gaps, weights = np.hstack([cross / 2, own - draws.weights @ of_draws]), weights / weights.sum()
-    multipliers, start = np.zeros(gaps.shape[1]), weights
-    for _ in range(10):  # damped Newton steps
-        curvature = (gaps.T * weights) @ gaps + _SLACK * np.eye(len(multipliers))
-        step = np.linalg.solve(curvature, weights @ gaps - _SLACK * multipliers)
-        multipliers += step / max(1, np.abs(gaps @ step).max())
-        weights = start * np.exp(-gaps @ multipliers)
+    """The nearest weights that give the points `theta` about the moments of the draws."""
+    return _matched(draws.copula.z(theta), weights / weights.sum(), draws, move=False)[1]
+
+
+def _matched(z: Floats, weights: Floats, draws: Draws, move: bool) -> tuple[Floats, Floats]:
+    """By damped Gauss-Newton steps, which tilt the weights and may `move` the points, each as little as will do."""
+    root, target, (first, second) = draws.copula.root, draws.z, np.tril_indices(z.shape[1])
+    own = [draws.weights @ _own_moments(scores[:, None]) for scores in root @ target.T]
+    wanted = np.concatenate([((target.T * draws.weights) @ target)[first, second] / 2, *own])
+
+    def gaps_at(points: Floats) -> Floats:
+        return np.hstack([points[:, first] * points[:, second] / 2, _own_moments(points @ root)]) - wanted
+
+    multipliers, axes = np.zeros(len(wanted)), _STEP * np.eye(z.shape[1])[: move * z.shape[1]]
+    for _ in range(8):
+        gaps = gaps_at(z)
+        slopes = np.array([gaps, *((gaps_at(z + axis) - gaps) / _STEP for axis in axes)])
+        scaled = (slopes * np.sqrt(weights)[:, None]).reshape(-1, len(wanted))
+        step = np.linalg.solve(scaled.T @ scaled + _SLACK * np.eye(len(wanted)), weights @ gaps - _SLACK * multipliers)
+        step /= max(1, 2 * np.abs(slopes @ step).max())
+        multipliers += step
+        tilts, *shifts = slopes @ step
+        z, weights = z - np.transpose(shifts) if move else z, weights * np.exp(-tilts)
         weights /= weights.sum()
-    return weights
+    return z, weights
+
+
+def _own_moments(scores: Floats) -> Floats:
+    """(N, 8d) from (N, d): the skewness and kurtosis of each hyperparameter, and its mass beyond −2, −1 ... 2 sds."""
+    cubes = scores * scores * scores
+    steps = [3 * expit(2.5 * (scores - place)) for place in range(-2, 3)]
+    return np.stack([scores, cubes / 6, cubes * scores / 24, *steps], axis=2).reshape(len(scores), -1)
 
 
 @cache

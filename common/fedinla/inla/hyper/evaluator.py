@@ -9,6 +9,7 @@ from fedinla.hypers import Kind
 from fedinla.inla.budget import Budget
 from fedinla.inla.conditional import NEGLIGIBLE_DROP, Conditional, Conditionals
 from fedinla.inla.hyper.distances import squared_distances
+from fedinla.inla.search.analytic import AnalyticDerivatives
 from fedinla.inla.search.maximise import TaylorExpansion, matrix_power
 from fedinla.inla.second_order import SecondOrder
 
@@ -20,7 +21,10 @@ _STEP = 1e-3  # in θ, of central differences
 
 
 class Evaluator:
-    """`mode` and `covariance` are those of the Gaussian approximation; `theta` and `log_density` list every point."""
+    """`mode` and `covariance` are those of the Gaussian approximation.
+
+    `theta` and `log_density` list every point, and so do the log-likelihood's `gradients`, which may be NaN.
+    """
 
     def __init__(
         self,
@@ -35,7 +39,7 @@ class Evaluator:
         # Points that Laplace's value ranks low can matter once it is corrected.
         self._peak = taylor.centre.log_density - (second.moved * (second.moved / 2 + 2) if second else 0.0)
         self.covariance = taylor.covariance
-        self.theta = np.zeros((0, len(self.mode)))
+        self.theta, self.gradients = np.zeros((2, 0, len(self.mode)))
         self.log_density = np.zeros(0)
         self._whitening = matrix_power(taylor.information, 0.5)
         kinds = conditionals.model.parameters.kinds
@@ -49,39 +53,36 @@ class Evaluator:
         ]
         self._tangent = taylor.mode_jacobian.T - np.reshape(slopes, taylor.mode_jacobian.T.shape)
 
-    def batches(self, theta: Floats) -> Iterator[list[Conditional]]:
+    def batches(self, theta: Floats, with_gradients: bool = False, slack: float = 1.0) -> Iterator[list[Conditional]]:
         """In as few batches as memory allows: one, unless the field is large."""
         preconditioner = self.taylor.centre.factor if self.budget.expensive else None
         log_priors = self.conditionals.model.parameters.log_priors
-        for first in range(0, len(theta), self.budget.batch):
-            some = theta[first : first + self.budget.batch]
+        for some in np.split(theta, range(self.budget.batch, len(theta), self.budget.batch)) if len(theta) else ():
             within = np.clip(some, *self._limits)
             starts = self._starts(within)
-            points = self.conditionals.find_modes(within, starts, _TOLERANCE, self._peak, preconditioner=preconditioner)
-            corrections = self._second.at(points) if self._second else np.zeros(len(points))
-            for asked, point, correction in zip(some, points, corrections, strict=True):
-                beyond = (log_priors(asked) - log_priors(point.theta)).sum()
-                self.remember(asked, point.log_density + float(beyond), point.mode, correction)
+            points = self.conditionals.find_modes(
+                within, starts, slack * _TOLERANCE, self._peak, preconditioner=preconditioner
+            )
+            values = np.array([point.log_density for point in points])
+            values += (log_priors(some) - log_priors(within)).sum(axis=1)
+            for asked, point, value in zip(some, points, values, strict=True):
+                if value > self._peak - NEGLIGIBLE_DROP:
+                    self._known.append((asked, point.mode - self._level(asked)))
+            gradients = AnalyticDerivatives(self.conditionals).gradients(points) if with_gradients else np.nan
+            self.theta = np.vstack([self.theta, some])
+            self.log_density = np.append(self.log_density, values + (self._second.at(points) if self._second else 0))
+            self.gradients = np.vstack([self.gradients, gradients * (some == within)])
             yield points
             points.clear()  # lets go of their factors before the next batch makes its own
 
-    def evaluate(self, theta: Floats) -> Floats:
+    def evaluate(self, theta: Floats, with_gradients: bool = False, slack: float = 1.0) -> Floats:
         """(K,), and −∞ where there is no value."""
-        for _ in self.batches(theta):
+        for _ in self.batches(theta, with_gradients, slack):
             pass
         return self.log_density[len(self.log_density) - len(theta) :]
 
-    def remember(self, theta: Floats, log_density: float, latent_mode: Floats, correction: float = 0.0) -> None:
-        self.theta = np.vstack([self.theta, theta])
-        self.log_density = np.append(self.log_density, log_density + correction)
-        if log_density > self._peak - NEGLIGIBLE_DROP:
-            self._known.append((theta, latent_mode - self._level(theta)))
-
-    def start_for(self, theta: Floats) -> Floats:
-        """A guess at the latent mode: the tangent at the mode, and a kernel interpolant of how known points left it."""
-        return self._starts(theta[None])[0]
-
     def _starts(self, theta: Floats) -> Floats:
+        """Guesses at the latent mode: the tangent at the mode, and a kernel interpolant of how known points left it."""
         some = self._known[:: 1 + len(self._known) // _MOST_KNOWN]
         known, modes = (np.array(column) for column in zip(*some, strict=True))
         indices = np.vstack([known, theta]) - known[0]

@@ -10,22 +10,23 @@ integrated nested Laplace approximations. Journal of the Royal Statistical Socie
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from fedinla.arrays import Floats
 from fedinla.inla.conditional import Conditional
+from fedinla.inla.hyper.calibration import Calibration
 from fedinla.inla.hyper.copula import Copula, Draws
 from fedinla.inla.hyper.designs import Design, composite_design, fitted_design, reweighted
 from fedinla.inla.hyper.evaluator import Evaluator
 from fedinla.inla.hyper.importance import importance_weights
-from fedinla.inla.hyper.marginal import HyperMarginal, weighted_quantiles
+from fedinla.inla.hyper.marginal import HyperMarginal
+from fedinla.inla.hyper.quantiles import Quantiles
 from fedinla.inla.hyper.strategies import marginals_by, split_normal_copula
 from fedinla.inla.hyper.surrogate import Surrogate
 from fedinla.inla.latent import CorrectedGaussian
-from fedinla.marginals import PROBABILITIES
+from fedinla.inla.search.stencil import rough_slack
 from fedinla.model import Model
 
 TOLERANCE = 0.06  # in posterior sds: the Monte Carlo error of a 95% limit from 2,000 independent draws
@@ -45,7 +46,8 @@ class Integration:
     """errors:     the estimated worst error of each hyperparameter's quantiles, in its sds; None under a CCD.
     mismatch:   how far the posterior's quantiles lie from where the design expected them, in sds, by hyperparameter.
     efficiency: 1 if the density at the points is just as expected, and near 0 if one point takes all the weight.
-    lost:       the expected share of the posterior at points that could not be evaluated."""
+    lost:       the expected share of the posterior at points that could not be evaluated.
+    highest:    the design's point with the highest density, without its factor."""
 
     design: str
     points: list[CorrectedGaussian]
@@ -56,6 +58,7 @@ class Integration:
     mismatch: Floats
     efficiency: float
     lost: float
+    highest: Conditional
 
     @property
     def error(self) -> float | None:
@@ -74,13 +77,15 @@ class _Placed:
         self._entries = evaluator.conditionals.model.parameters.entries
         self._conditionals: list[Conditional] = []
         self._corrected: dict[int, CorrectedGaussian] = {}
-        for number, batch in enumerate(evaluator.batches(self.theta)):
+        highest = []
+        for number, batch in enumerate(evaluator.batches(self.theta, evaluator.budget.expensive)):
+            highest.append(_highest(batch))
             if len(batch) == len(self.theta):
                 self._conditionals = list(batch)
             elif usable := [k for k, point in enumerate(batch) if not point.failure]:
                 done = correct([batch[k] for k in usable], not self._corrected)
                 self._corrected |= {number * evaluator.budget.batch + k: p for k, p in zip(usable, done, strict=True)}
-        self.log_density = evaluator.log_density[-len(self.theta) :]
+        self.log_density, self.highest = evaluator.log_density[-len(self.theta) :], _highest(highest)
 
     def mixture(self, weights: Floats) -> tuple[list[CorrectedGaussian], Floats]:
         """The points that have weight."""
@@ -101,12 +106,17 @@ class _Placed:
         return size > 2 * len(self.theta) or bool(self.mismatch(draws).max() > _MOVED)
 
 
+def _highest(points: Sequence[Conditional]) -> Conditional:
+    return replace(max(points, key=lambda point: point.log_density), factor=None)
+
+
 def integrate(evaluator: Evaluator, correct: Correct) -> Integration:
     """`correct` turns conditionals into latent marginals; its flag marks the batch that starts with the centre."""
     model, dimension = evaluator.conditionals.model, len(evaluator.mode)
     if not dimension:
-        points, none = correct(next(evaluator.batches(np.zeros((1, 0)))), True), np.zeros(0)
-        return Integration("single point", points, np.ones(1), [], float(evaluator.log_density[0]), none, none, 1, 0)
+        batch, none = next(evaluator.batches(np.zeros((1, 0)))), np.zeros(0)
+        points, evidence = correct(batch, True), float(evaluator.log_density[0])
+        return Integration("single point", points, np.ones(1), [], evidence, none, none, 1, 0, _highest(batch))
 
     surrogate = Surrogate(model.parameters, evaluator.mode, evaluator.covariance)
     strategy, errors = model.study.inference.hyper_marginals, None
@@ -114,16 +124,26 @@ def integrate(evaluator: Evaluator, correct: Correct) -> Integration:
         placed = _Placed(evaluator, correct, composite_design(dimension), split_normal_copula(evaluator))
         expected = placed.copula.log_density(placed.design.points)
         surrogate.fit(evaluator.theta, evaluator.log_density)
+        draws = final_draws(model, surrogate, len(evaluator.theta))
     else:
         placed, expected, errors = _refine(evaluator, correct, surrogate)
+        draws, errors = _read_off(evaluator, surrogate, errors)
     weights, efficiency, lost = importance_weights(placed.design.weights, placed.log_density - expected)
-    draws = final_draws(surrogate, len(evaluator.theta))
     points, weights = placed.mixture(weights if plain else reweighted(placed.theta, weights, draws))
     marginals = marginals_by(strategy, surrogate, draws)
     marginals = as_reported(model, list(placed.copula.marginals) if plain and strategy == "auto" else marginals, draws)
     mismatch = placed.mismatch(draws)
     return Integration(
-        placed.design.name, points, weights, marginals, draws.log_evidence, errors, mismatch, efficiency, lost
+        placed.design.name,
+        points,
+        weights,
+        marginals,
+        draws.log_evidence,
+        errors,
+        mismatch,
+        efficiency,
+        lost,
+        placed.highest,
     )
 
 
@@ -133,40 +153,53 @@ def _refine(evaluator: Evaluator, correct: Correct, surrogate: Surrogate) -> tup
     # Two points for each hyperparameter show its skewness, and three match the covariance. A wide posterior needs more.
     width = min(1.0, 3 * float(np.sqrt(np.diag(evaluator.covariance).max())))
     spare = int(8 * width) if budget.expensive or budget.many_rows else round(4 + 4 * width) * dimension
-    evaluator.evaluate(surrogate.next_points(2 * dimension + spare))
+    # A gradient tells as much as d more points. These points only show the way, so their modes may be rough.
+    first = surrogate.next_points(2 * dimension + (2 if budget.expensive else spare))
+    evaluator.evaluate(first, budget.expensive, rough_slack(model))
     placed, expected, designs = None, np.zeros(0), 0
     while True:
-        surrogate.fit(evaluator.theta, evaluator.log_density)
-        errors, spent = quantile_errors(model, surrogate, surrogate.draws), len(evaluator.theta)
+        surrogate.fit(evaluator.theta, evaluator.log_density, evaluator.gradients)
+        errors, spent = Quantiles(model.natural, surrogate.draws).errors(surrogate.errors), len(evaluator.theta)
         room = (budget.most_points if errors.max() > LARGE_ERROR else budget.points) - spent
         # A posterior that took many points needs a large design too.
         size = max(3 * dimension + spare, min(spent // 3, _LARGEST_DESIGN))
         if placed and errors.max() > TOLERANCE and room > 0:
-            # Doubling keeps the rounds few. Beyond half the budget, shorter steps waste fewer points.
-            evaluator.evaluate(surrogate.next_points(min(spent, room, max(budget.points // 2, spent // 3))))
+            # A smooth posterior's error falls about as the cube of its points. Doubling at most wastes few of them.
+            growth = np.clip(np.cbrt(errors.max() / TOLERANCE) - 1, 1 / 3, 1)
+            evaluator.evaluate(surrogate.next_points(min(round(growth * spent), room)), budget.expensive)
         elif not placed or (designs < _MOST_DESIGNS and placed.is_outdated(surrogate.draws, size)):
             placed = None  # lets go of its factors
             placed = _Placed(evaluator, correct, fitted_design(surrogate.draws, size), surrogate.draws.copula)
             expected, designs = surrogate.evaluate(placed.theta), designs + 1
         else:
-            if errors.max() > LARGE_ERROR:  # the small sample's own noise must not raise a warning
-                errors = quantile_errors(model, surrogate, surrogate.draw(4 * len(surrogate.draws.weights)))
             return placed, expected, errors
 
 
-def final_draws(surrogate: Surrogate, points: int) -> Draws:
-    """A posterior that took many points has narrow tails, and these take many draws."""
-    return surrogate.draw(1 << int(np.clip(np.log2(points * len(surrogate.mode)) + 7, 13, 16)))
+def _read_off(evaluator: Evaluator, surrogate: Surrogate, errors: Floats) -> tuple[Draws, Floats]:
+    """The final draws and their errors. A loop that has used up its points spends the budget's draws too."""
+    model, budget = evaluator.conditionals.model, evaluator.budget
+    draws = final_draws(model, surrogate, len(evaluator.theta))
+    if budget.draws and len(evaluator.theta) >= budget.points:
+        sample = surrogate.draw(budget.draws, like=Quantiles(model.natural, draws).best_proposal())
+        calibration = Calibration(draws.copula, sample, evaluator.evaluate(sample.theta))
+        return calibration.corrected(draws), Quantiles(model.natural, sample).errors(calibration.errors)
+    # The small sample's own noise must not raise a warning.
+    return draws, Quantiles(model.natural, draws).errors(surrogate.errors) if errors.max() > LARGE_ERROR else errors
 
 
-def quantile_errors(model: Model, surrogate: Surrogate, draws: Draws) -> Floats:
-    """(d,): an error in the probability below a quantile, times the quantile's slope in that probability."""
-    values = model.natural(draws.theta)
-    near = ndtr(ndtri(PROBABILITIES) + np.array([[-0.25], [0], [0.25]]))
-    below, at, above = np.stack([weighted_quantiles(column, draws.weights, near) for column in values.T], axis=2)
-    errors = surrogate.errors(draws, 1.0 * (values[:, None] < at).reshape(len(values), -1)).reshape(at.shape)
-    slopes = (above - below) / (near[2] - near[0])[:, None]
-    return np.asarray((errors * slopes).max(axis=0) / np.sqrt(np.diag(draws.covariance_of(values))))
+def final_draws(model: Model, surrogate: Surrogate, points: int) -> Draws:
+    """Evenly spread draws lose their advantage with each dimension, and with the narrow tails that take many points."""
+    dimension, draws, entries = len(surrogate.mode), surrogate.draws, model.parameters.entries
+    count = 1 << int(np.clip(max(np.log2(points * dimension) + 7, 11 + dimension), 12, 16))
+    if dimension == 1:  # they are a fine grid
+        return surrogate.draw(count)
+
+    def natural(theta: Floats) -> Floats:  # not as reported, or the draws would depend on a covariate's origin
+        return np.column_stack([entry.hyper.natural(own) for entry, own in zip(entries, theta.T, strict=True)])
+
+    if count // 8 > len(draws.weights):
+        draws = surrogate.draw(count // 8, like=Quantiles(natural, draws).best_proposal())
+    return surrogate.draw(count, like=Quantiles(natural, draws).best_proposal())
 
 
 def as_reported(model: Model, marginals: list[HyperMarginal], draws: Draws) -> list[HyperMarginal]:

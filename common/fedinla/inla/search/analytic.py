@@ -11,7 +11,9 @@ Gilmour, A. R., Thompson, R. and Cullis, B. R. (1995). Average information REML:
 parameter estimation in linear mixed models. Biometrics 51, 1440-1450.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,10 +21,22 @@ from fedinla.arrays import Floats
 from fedinla.inla.conditional import Conditional, Conditionals
 from fedinla.inla.rounds import Sensitivity
 from fedinla.inla.search.maximise import TaylorExpansion, failed_at, matrix_power
+from fedinla.inla.workers import PointFactor
 
-_STEP = 1e-4
+_STEP = 1e-4  # in θ, of central differences
+_TOLERANCE = 1e-3  # of the latent mode's decrement, near the mode of θ
 _SECANTS_KEPT = 3
 _SECANT_REACH = 100.0  # a squared length in sds; longer steps say little about the curvature here
+
+
+class _Slopes(NamedTuple):
+    """The log-likelihood's `gradient`, the prior's mixed derivatives M, and Σ times them and times the sites'."""
+
+    gradient: Floats
+    sites: Sensitivity
+    prior_mixed: Floats
+    of_prior: Floats
+    of_sites: Floats
 
 
 class AnalyticDerivatives:
@@ -31,7 +45,7 @@ class AnalyticDerivatives:
         self._secants: list[tuple[Floats, Floats]] = []
 
     def at(self, theta: Floats, start: Floats, last: TaylorExpansion | None) -> TaylorExpansion:
-        taylor = self.differentiate(theta, start, last)
+        taylor = self._differentiate(theta, start, last)
         if last is None or taylor.centre.failure:
             return taylor
         self._secants.append((theta - last.centre.theta, last.gradient - taylor.gradient))
@@ -44,47 +58,62 @@ class AnalyticDerivatives:
                 )
         return replace(taylor, information=information)
 
-    def with_hessian(self, taylor: TaylorExpansion) -> TaylorExpansion:
-        """With differences of the gradient in place of the average information."""
-        basis = 0.3 * matrix_power(taylor.information, -0.5)
-        centre, gradients = taylor.centre, []
-        for step in basis:
-            near = self.differentiate(centre.theta + step, centre.mode + taylor.mode_jacobian @ step, taylor)
-            if near.centre.failure:
-                return taylor
-            gradients.append(near.gradient)
+    def with_hessian(self, taylor: TaylorExpansion, batch: int) -> TaylorExpansion:
+        """With differences of the gradient, at `batch` points a time, in place of the average information."""
+        basis, centre, gradients = 0.3 * matrix_power(taylor.information, -0.5), taylor.centre, []
+        for steps in np.split(basis, range(batch, len(basis), batch)):
+            starts = centre.mode + steps @ taylor.mode_jacobian.T
+            near = self._conditionals.find_modes(centre.theta + steps, starts, _TOLERANCE, preconditioner=centre.factor)
+            of_priors = [self._model.parameters.prior_derivatives(point.theta, rounded=True)[0] for point in near]
+            gradients += list(self.gradients(near) + of_priors)
+        if np.isnan(gradients).any():
+            return taylor
         information = np.linalg.solve(basis, taylor.gradient - np.array(gradients))
         return replace(taylor, information=(information + information.T) / 2)
 
-    def differentiate(self, theta: Floats, start: Floats, last: TaylorExpansion | None) -> TaylorExpansion:
+    def gradients(self, points: Sequence[Conditional]) -> Floats:
+        """(K, d): of the log-likelihood of θ, in one round. NaN where there is none."""
+        unknown = np.full(len(self._model.parameters), np.nan)
+        return np.array([each.gradient if each else unknown for each in self._slopes(points)])
+
+    def _differentiate(self, theta: Floats, start: Floats, last: TaylorExpansion | None) -> TaylorExpansion:
         """As `at`, with the plain average information."""
-        conditionals, field = self._conditionals, self._field
-        tolerance = float(np.clip(1e-3 * last.decrement, 1e-3, 1.0)) if last else 1.0
-        (centre,) = conditionals.find_modes(
+        tolerance = float(np.clip(_TOLERANCE * last.decrement, _TOLERANCE, 1.0)) if last else 1.0
+        (centre,) = self._conditionals.find_modes(
             theta[None], start[None], tolerance, preconditioner=last.centre.factor if last else None
         )
-        if centre.factor is None:
+        (slopes,) = self._slopes([centre])
+        if slopes is None:
             return failed_at(centre)
-        covariance = centre.factor.selected_inverse()
-        sites = conditionals.rounds.sensitivity(theta, centre.mode, conditionals.orders, covariance[field.on_layout])
-        if sites.failed:
-            return failed_at(centre)
-
-        sites = self._with_moving_mean(sites, centre)
-        prior_mixed = field.mixed_derivatives(theta, centre.mode)
-        of_prior, of_sites = np.split(
-            centre.factor.solve(np.hstack([prior_mixed, sites.mixed_derivatives.T])), 2, axis=1
-        )
-        mode_jacobian = of_sites - of_prior
+        gradient, sites, prior_mixed, of_prior, of_sites = slopes
         prior_gradient, prior_curvature = self._model.parameters.prior_derivatives(theta, rounded=True)
-        gradient = prior_gradient + self._normaliser_gradient(theta)
-        gradient -= 0.5 * (centre.mode @ prior_mixed + field.traces(theta, covariance))
-        gradient += sites.theta_gradient + sites.trace_gradient @ mode_jacobian
         information = 0.5 * (self._prior_products(centre, prior_mixed) - prior_mixed.T @ of_prior)
         information += (
             np.diag(sites.theta_curvature + np.maximum(prior_curvature, 0)) - sites.mixed_derivatives @ of_sites
         )
-        return TaylorExpansion(centre, gradient, information, mode_jacobian)
+        return TaylorExpansion(centre, gradient + prior_gradient, information, of_sites - of_prior)
+
+    def _slopes(self, points: Sequence[Conditional]) -> list[_Slopes | None]:
+        conditionals, each = self._conditionals, self._conditionals.workers.each
+        factors = {k: point.factor for k, point in enumerate(points) if point.factor is not None}
+        if not factors:
+            return [None] * len(points)
+        usable = [points[k] for k in factors]
+        theta, modes = np.array([point.theta for point in usable]), np.array([point.mode for point in usable])
+        traces = each(lambda factor: self._field.traces(factor.theta, factor.selected_inverse()), factors.values())
+        covariance = np.array([factor.covariance() for factor in factors.values()])
+        answers = conditionals.rounds.sensitivity(theta, modes, conditionals.orders, covariance)
+        found = dict(zip(factors, map(self._slopes_at, usable, factors.values(), traces, answers), strict=True))
+        return [found.get(k) for k in range(len(points))]
+
+    def _slopes_at(self, point: Conditional, factor: PointFactor, traces: Floats, sites: Sensitivity) -> _Slopes | None:
+        if sites.failed:
+            return None
+        sites, mixed = self._with_moving_mean(sites, point), self._field.mixed_derivatives(point.theta, point.mode)
+        of_prior, of_sites = np.split(factor.solve(np.hstack([mixed, sites.mixed_derivatives.T])), 2, axis=1)
+        gradient = self._normaliser_gradient(point.theta) - 0.5 * (point.mode @ mixed + traces)
+        gradient += sites.theta_gradient + sites.trace_gradient @ (of_sites - of_prior)
+        return _Slopes(gradient, sites, mixed, of_prior, of_sites)
 
     def _with_moving_mean(self, sites: Sensitivity, centre: Conditional) -> Sensitivity:
         """Where the coefficients' prior mean m follows θ, −½ (x − m)ᵀ P (x − m) depends on θ as a site's term does."""

@@ -18,6 +18,8 @@ from fedinla.inla.conditional import Conditional
 from fedinla.model import Model
 
 _MAX_STEPS = 60
+_AT_MODE = 0.02  # of the decrement: the last step, which is not checked, is then a seventh of an sd
+_CLOSE = 0.5  # in sds: the surrogate's first batch reaches several times as far
 _FIRST_RADIUS, _MAX_RADIUS = 1.5, 4.0
 _REACH = 25.0  # how far θ may go from its start: a factor of 10¹¹ in an sd
 _RHO_REACH = 9.0
@@ -45,6 +47,11 @@ class TaylorExpansion:
     def decrement(self) -> float:
         """The squared distance to the mode, in posterior sds."""
         return float(self.gradient @ self.newton_step)
+
+    @property
+    def error_of_step(self) -> float:
+        """About how many sds from the mode Newton's step would end, as the curvature changes on a scale of 1 in θ."""
+        return float(np.sqrt(self.decrement) * np.abs(self.newton_step).max(initial=0))
 
 
 class Derivatives(Protocol):
@@ -102,16 +109,19 @@ def first_expansion(model: Model, derivatives: Derivatives, theta: Floats, start
 
 
 def maximise(
-    model: Model, derivatives: Derivatives, taylor: TaylorExpansion, tolerance: float, progress: Callable[[str], None]
+    model: Model, derivatives: Derivatives, taylor: TaylorExpansion, near: float, progress: Callable[[str], None]
 ) -> ModeSearch:
-    """Until the decrement is below `tolerance`. A point that fails or is lower is backed off from."""
+    """To the mode, or until the decrement is below `near` and one more step would do.
+
+    A point that fails or is lower is backed off from.
+    """
     reach = np.array([_RHO_REACH if kind == "rho" else _REACH for kind in model.parameters.kinds])
     radius, obstacle = _FIRST_RADIUS, ""
     for _ in range(_MAX_STEPS):
-        if taylor.decrement < tolerance:
+        if taylor.decrement < _AT_MODE or (taylor.decrement < near and taylor.error_of_step < _CLOSE):
             return ModeSearch(taylor)
         progress(f"{np.sqrt(taylor.decrement):.2f} sd from the mode: {describe(model, taylor.centre.theta)}")
-        step = _bounded_step(taylor, radius)
+        step = bounded_step(taylor, radius)
         beyond = np.abs(taylor.centre.theta + step - model.parameters.start) > reach
         if beyond.any():
             return ModeSearch(taylor, _at_boundary(model, taylor, int(np.argmax(beyond))))
@@ -127,7 +137,7 @@ def maximise(
             continue
         obstacle = trial.centre.failure and f" Further on, {trial.centre.failure}."
         radius = float(np.linalg.norm(step)) / 3
-        if step @ taylor.gradient < tolerance:
+        if step @ taylor.gradient < _AT_MODE:
             break
     if taylor.decrement < 0.25:  # the design, which follows the density itself, takes up the rest
         return ModeSearch(taylor)
@@ -140,7 +150,7 @@ def maximise(
     )
 
 
-def _bounded_step(taylor: TaylorExpansion, radius: float) -> Floats:
+def bounded_step(taylor: TaylorExpansion, radius: float = _FIRST_RADIUS) -> Floats:
     """The best step of the quadratic model within `radius`."""
     information, damping = matrix_power(taylor.information, 1), 0.0
     while True:

@@ -10,7 +10,10 @@ import numpy as np
 from fedinla.arrays import Floats
 from fedinla.inla.conditional import Conditionals
 from fedinla.inla.search.maximise import TaylorExpansion, failed_at, matrix_power, searched_density
+from fedinla.model import Model
 
+_SLIGHT_STEP = 0.2  # in the nodes' units: a longer last step changes the curvature by too much for a rough expansion
+_MANY_NODES = 300  # the tolerances are meant for a field of this size
 _STEP_IN_SDS = 0.25
 _MAX_STEP = 0.1
 _LONG_STEP = 100.0  # in squared sds
@@ -31,20 +34,35 @@ def stencil_derivatives(values: Floats, count: int) -> tuple[Floats, Floats]:
     return (above - below) / 2, hessian
 
 
+def rough_slack(model: Model) -> float:
+    """A factor for the latent mode's tolerance: a decrement δ leaves an error in log p(θ, y) that grows as √(nδ)."""
+    return max(1.0, _MANY_NODES / max(model.size, 1))
+
+
 class FiniteDifferences:
     """With `centre_first`, the first Newton step after a long move is taken at one point, for all."""
 
-    def __init__(self, conditionals: Conditionals, centre_first: bool = False) -> None:
+    def __init__(self, conditionals: Conditionals, centre_first: bool = False, rough: bool = False) -> None:
         self._conditionals, self._centre_first = conditionals, centre_first
+        self._slack = rough_slack(conditionals.model) if rough and len(conditionals.model.parameters) else 1.0
 
     def at(self, theta: Floats, start: Floats, last: TaylorExpansion | None) -> TaylorExpansion:
+        # Far from the mode the direction matters and the digits do not.
+        tolerance = float(np.clip(0.02 * last.decrement, 1e-3, 1.0)) if last else 0.1
+        taylor = self.expansion(theta, start, last, self._slack * tolerance)
+        step, units = taylor.centre.last_step, self._conditionals.model.node_units
+        if self._slack > 1 and step is not None and np.abs(step / units).max(initial=0) > _SLIGHT_STEP:
+            return self.expansion(theta, taylor.centre.mode, last, tolerance)
+        return taylor
+
+    def expansion(
+        self, theta: Floats, start: Floats, last: TaylorExpansion | None, tolerance: float
+    ) -> TaylorExpansion:
         count = len(theta)
         floor = (_STEP_IN_SDS / _MAX_STEP) ** 2 * np.eye(count)
         basis = _STEP_IN_SDS * matrix_power(floor + (matrix_power(last.information, 1) if last else 3 * floor), -0.5)
         steps = stencil_points(count) @ basis
         starts = start + (steps @ last.mode_jacobian.T if last else np.zeros((len(steps), 1)))
-        # Far from the mode the direction matters and the digits do not.
-        tolerance = float(np.clip(0.02 * last.decrement, 1e-3, 1.0)) if last else 0.1
         peak = last.centre.log_density if last else -np.inf
         if self._centre_first and last and last.decrement > _LONG_STEP:
             (centre,) = self._conditionals.find_modes(theta[None], start[None], np.inf)

@@ -42,7 +42,7 @@ def weigh(model: Model, placed: PlacedDesign) -> HyperPosterior:
     # A CCD's few points show a quadratic, whose mode may lie beyond them.
     offset = distance(Gaussian(weights @ theta, spread) if placed.thorough else gaussian, centre)
     surrogate = interpolate(model, gaussian, theta, values)
-    draws = final_draws(surrogate, len(theta))
+    draws = final_draws(model, surrogate, len(theta))
     log_ratios = np.array([point.log_joint for point in placed.points]) - placed.expected
     evidence = float(np.logaddexp.reduce(log_ratios + np.log(design.weights)))
     weights = reweighted(theta, weights, draws) if placed.thorough else weights

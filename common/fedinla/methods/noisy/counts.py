@@ -67,10 +67,10 @@ class NoisyCounts(Rounds):
         failed = ~(eta.max(axis=1) < _HIGHEST)
         return Expansions(failed, value.sum(axis=1), first @ self._matrix, self.on_layout(-second))
 
-    def sensitivity(self, theta: Floats, x: Floats, orders: Orders, covariance: Floats) -> Sensitivity:
-        third, none = self._at(self.predictor(x))[3], np.zeros(len(theta))
-        trace_gradient = (third * self._covariances(covariance[None])[1][0] / 2) @ self._matrix
-        return Sensitivity(False, trace_gradient, none, none, np.zeros((len(theta), len(x))))
+    def sensitivity(self, theta: Floats, x: Floats, orders: Orders, covariance: Floats) -> list[Sensitivity]:
+        third, none = self._at(self.predictor(x))[3], np.zeros(theta.shape[1])
+        trace_gradients = (third * self._covariances(covariance)[1] / 2) @ self._matrix
+        return [Sensitivity(False, each, none, none, np.zeros((len(none), len(each)))) for each in trace_gradients]
 
     def second_order(self, theta: Floats, x: Floats, covariance: Floats) -> SecondOrderSums:
         (*_, third, fourth), (own, variance) = self._at(self.predictor(x)), self._covariances(covariance)

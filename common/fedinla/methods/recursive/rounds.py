@@ -34,8 +34,10 @@ class RoundsWithTables(Rounds):
         new, old = super().expand(theta, x, orders), self.stored(theta, x)
         return Expansions(new.failed, new.value + old.value, new.gradient + old.gradient, new.curvature + old.curvature)
 
-    def sensitivity(self, theta: Floats, x: Floats, orders: Orders, covariance: Floats) -> Sensitivity:
-        new = super().sensitivity(theta, x, orders, covariance)
+    def sensitivity(self, theta: Floats, x: Floats, orders: Orders, covariance: Floats) -> list[Sensitivity]:
+        return list(map(self._with_stored, super().sensitivity(theta, x, orders, covariance), theta, x, covariance))
+
+    def _with_stored(self, new: Sensitivity, theta: Floats, x: Floats, covariance: Floats) -> Sensitivity:
         theta_gradient, theta_curvature, mixed_derivatives = (
             new.theta_gradient.copy(),
             new.theta_curvature.copy(),
