@@ -32,12 +32,11 @@ from fedinla.cluster.connection import NO_DASHBOARD
 from fedinla.cluster.workers import DaskWorkers
 from fedinla.inla.workers import PointFactor
 from fedinla.linalg import Pattern, Solver, is_alone, reuse_freed_memory
-from fedinla.questions import MAX_NUMBERS
 from fedinla.results import Result
 from fedinla.study import Study
 
 LARGE_NODES, MANY_WORKERS = 1_000_000, 64
-ANSWER_NUMBERS = 7  # for each node, in a site's answer at one point
+LARGE_BATCH = 8  # the most points in one round of such a field
 MOST_PARTS, REPEATED = 4, 0.05  # of a lone point's inverse, and the share of it that each part repeats
 
 
@@ -148,7 +147,7 @@ def extended(size: str) -> tuple[Growth, float]:
     own, fourfold, ninefold = (np.array([each.flops, each.factor_bytes]) for each in solvers)
     nodes = LARGE_NODES / (across * up * years)
     flops, factor_bytes = ninefold * (ninefold / fourfold) ** math.log(nodes / 9, 9 / 4)
-    return Growth(nodes, flops / own[0], MAX_NUMBERS // (ANSWER_NUMBERS * LARGE_NODES)), factor_bytes
+    return Growth(nodes, flops / own[0], LARGE_BATCH), factor_bytes
 
 
 def main() -> None:

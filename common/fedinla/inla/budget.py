@@ -13,9 +13,8 @@ from fedinla.questions import MAX_NUMBERS
 
 _EXPENSIVE_ENTRIES = 300_000
 _MANY_ROWS = 30_000
-_BATCH_BYTES = (
-    1.2e9  # four factors of a field of 34,000 nodes: a batch takes its rounds once, and keeps four cores busy
-)
+_BATCH_BYTES = 1.2e9
+_LARGE_FIELD_BATCH = 8  # it takes its rounds once and keeps as many workers busy, and not all its factors need be kept
 _ENTRY_FLOPS = 1000  # a row, or an entry of the curvature, takes about as long as this many operations of a factor
 _POINTS = (24, 300)  # the least and the largest budget, for each hyperparameter; narrow, curved tails take 100 to 300
 _RESERVE = 3  # times the budget, which gives even the least budget 72 points for each hyperparameter
@@ -44,7 +43,7 @@ DEFAULT_LIMITS = CostLimits()
 @dataclass(frozen=True)
 class Budget:
     """expensive: a point costs enough that the search uses analytic gradients, and the first batches are small.
-    batch: how many points can be held at once, with their factors.
+    batch: how many points are worked on at once.
     many_rows: a point is expensive at the sites, so the first batches are small.
     points: how many the integration over θ may evaluate, and `most_points` how many while its error is large.
     draws: how many more it may evaluate once it has used those, to correct the surrogate."""
@@ -75,7 +74,8 @@ def plan_budget(field: Field, design_rows: int, limits: CostLimits = DEFAULT_LIM
         )
 
     solver = field.solver
-    point_bytes = solver.factor_bytes + 8 * 2 * pattern.nnz + 4 * answer_bytes
+    beside_factor = 8 * 2 * pattern.nnz + 4 * answer_bytes
+    point_bytes = solver.factor_bytes + beside_factor
     expensive = (
         solver.flops + 4.0 * model.size * constraints**2 > limits.point_flops or model.layout.nnz > _EXPENSIVE_ENTRIES
     )
@@ -85,7 +85,8 @@ def plan_budget(field: Field, design_rows: int, limits: CostLimits = DEFAULT_LIM
     # Frequencies count as rows, so that every choice is that of the expanded rows, but they take no room.
     row_bytes = 0 if field.model.study.frequency else 200 * design_rows
     _check_memory(4 * point_bytes + 4 * points * answer_bytes + row_bytes, limits, remedy)
-    batch = max(1, int(min(_BATCH_BYTES // point_bytes, 8 * MAX_NUMBERS // answer_bytes)))
+    fitting = max(_BATCH_BYTES // point_bytes, min(_LARGE_FIELD_BATCH, solver.factor_bytes // beside_factor))
+    batch = max(1, int(min(fitting, 8 * MAX_NUMBERS // answer_bytes)))
     affordable = limits.grid_flops / (solver.flops + _ENTRY_FLOPS * (model.layout.nnz + design_rows))
     least, most = (min(each * len(model.parameters), _MOST_POINTS) for each in _POINTS)
     allowed = int(np.clip(affordable, least, most))

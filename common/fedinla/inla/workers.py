@@ -4,6 +4,7 @@ A factor is a pure function of θ and the curvature. One that is lost, or finds 
 needed, so its place changes the time of a fit and nothing else.
 """
 
+import sys
 import threading
 import weakref
 from abc import ABC, abstractmethod
@@ -26,6 +27,7 @@ T = TypeVar("T")
 _THREADS_PAY_FROM = 5e6  # operations of a factorisation
 _MOST_PARTS = 4  # each repeats the top of the elimination tree
 _KEPT_SHARE = 1 / 8  # of the machine's memory
+_ALWAYS_KEPT = 2  # a preconditioner and the factor that follows it
 
 
 class PointFactor(ABC):
@@ -73,7 +75,8 @@ class Workers:
 
     def __init__(self, field: Field, memory: float | None = None) -> None:
         self.field = field
-        self._memory = _KEPT_SHARE * machine_memory() if memory is None else memory
+        memory = _KEPT_SHARE * machine_memory() if memory is None else memory
+        self._room = int(min(memory, sys.maxsize) // max(1, field.solver.factor_bytes))
         self._kept, self._lock = weakref.WeakSet[Factor](), threading.Lock()
 
     def each(self, function: Callable[..., T], *columns: Iterable[Any]) -> list[T]:
@@ -81,12 +84,15 @@ class Workers:
         return in_threads(function, *columns, threads=self.threads())
 
     def threads(self) -> int:
-        """How many tasks can run at once."""
-        return cores() if self.field.solver.flops >= _THREADS_PAY_FROM else 1
+        """How many tasks can run at once. Each needs room for a factor and its inverse, beside those that are kept."""
+        solver = self.field.solver
+        if not solver.is_parallel or solver.flops < _THREADS_PAY_FROM:
+            return 1
+        return max(1, min(cores(), self._room))
 
     def parts(self) -> int:
         """Into which a point's selected inverse is divided: several, if no other point keeps the workers busy."""
-        return min(self.threads(), _MOST_PARTS) if is_alone() and self.field.solver.is_divisible else 1
+        return min(self.threads(), _MOST_PARTS) if is_alone() and self.field.solver.is_parallel else 1
 
     def factor(self, theta: Floats, curvature: Floats) -> PointFactor:
         """Raises NotPositiveDefiniteError. The arguments are kept, and must not be changed."""
@@ -94,7 +100,7 @@ class Workers:
 
     def admits(self, factor: Factor) -> bool:
         with self._lock:
-            if has_room := len(self._kept) * self.field.solver.factor_bytes < self._memory:
+            if has_room := len(self._kept) < max(self._room, _ALWAYS_KEPT):
                 self._kept.add(factor)
         return has_room
 

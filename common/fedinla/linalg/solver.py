@@ -37,7 +37,7 @@ class Solver:
     name:         the backend in use.
     flops:        of one factorisation: the sum of the squared column lengths of the triangle.
     factor_bytes: held by each living Factor.
-    is_divisible: the parts of a selected inverse share its work evenly.
+    is_parallel:  its work releases Python's lock, and the parts of a selected inverse share that work evenly.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class Solver:
         self._subspace = Subspace(pattern.size, constraints, pins)
         self._pin_positions = pattern.diagonal[self._subspace.pins]
         self.name, self._analysis = _analyse(pattern, backend)
-        self.is_divisible = self.name == "compiled"
+        self.is_parallel = self.name == "compiled"
         self.flops: float = self._analysis.flops
         low_rank = self._subspace.count + len(self._subspace.pins)
         self.factor_bytes: int = self._analysis.factor_bytes + 8 * pattern.size * low_rank

@@ -103,7 +103,7 @@ class AnalyticDerivatives:
         traces = each(lambda factor: self._field.traces(factor.theta, factor.selected_inverse()), factors.values())
         covariance = np.array([factor.covariance() for factor in factors.values()])
         answers = conditionals.rounds.sensitivity(theta, modes, conditionals.orders, covariance)
-        found = dict(zip(factors, map(self._slopes_at, usable, factors.values(), traces, answers), strict=True))
+        found = dict(zip(factors, each(self._slopes_at, usable, factors.values(), traces, answers), strict=True))
         return [found.get(k) for k in range(len(points))]
 
     def _slopes_at(self, point: Conditional, factor: PointFactor, traces: Floats, sites: Sensitivity) -> _Slopes | None:
