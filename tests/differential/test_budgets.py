@@ -119,6 +119,7 @@ def restore(consortium, files, backup):
     consortium.serve({"a": files["a"]}, policy_of(1.2))
 
 
+@pytest.mark.slow
 def test_a_restored_home_is_charged_what_the_coordinator_remembers(consortium, files, tmp_path):
     consortium.serve(files, policy_of(1.2))
     backup = shutil.copytree(consortium.members["a"].home, tmp_path / "backup")

@@ -10,12 +10,15 @@ import pytest
 from fedinla.errors import InputError, RefusalError
 from fedinla.questions.accounting import rho_of
 from fedinla_client.audit.events import Charge
+from fedinla_client.policy import Policy
 from fedinla_client.policy.review import study_breaches
+from fedinla_client.site.datasets import DataSet
 from fedinla_client.site.folder import StudyFolder
 from fedinla_client.site.ledger import Ledger
 from fedinla_client.site.records import check_log
 from fedinla_client.site.releases import Releases
 from fedinla_client.site.site_file import SiteFile
+from tests.console.site import Site
 from tests.differential.sites import files_in, policy_of, table
 
 FORMAT_1 = Path(__file__).parent / "fixtures" / "ledger-format-1"
@@ -97,3 +100,23 @@ def test_a_site_does_not_serve_budgeted_rows_without_their_budget(tmp_path, othe
     (tmp_path / "site.toml").write_text(f"{data}[policy.budget.rows]\nepsilon = 1\ndelta = 1e-6\n")
     with pytest.raises(InputError, match=complaint):
         SiteFile.find(tmp_path).to_serve(tmp_path)
+
+
+def test_a_file_without_a_byte_has_no_rows_whatever_its_columns_are_called(tmp_path):
+    (tmp_path / "a.csv").touch()
+    source = DataSet(file=tmp_path / "a.csv", columns={"Alter": "age"}).described_in("site.toml")
+    assert len(source.read_by_row("a", ["age", "arm"]).read_numbers("age")[0]) == 0
+
+
+def test_the_console_shows_the_cost_and_the_studies_that_the_budget_does_not_cover(tmp_path):
+    site, columns = Site(tmp_path), {"deaths": {"range": [0, 200]}, "uvb": {"range": [-10, 15]}}
+    keys = {"formula": "deaths ~ uvb", "columns": columns, "privacy": {"epsilon": 1, "delta": 1e-6}}
+    site.propose(Policy(approval="automatic"), formula="deaths ~ uvb")
+    site.propose(policy_of(), **keys)
+    keys["privacy"] |= {"person": "region"}
+    words = site.steward().read(f"/studies/{site.propose(policy_of(person='region'), **keys).id}")
+    expected = [
+        *("it takes ε = 1 at δ = 1e-06, for one person's rows", "ε = 3.822 was left", "Reserved ρ = 0.02436 of rows"),
+        *("does not cover earlier studies (2)", "adds all the noise", "min_cell Not applied", "budget Kept"),
+    ]
+    assert [each for each in expected if each not in words] == []

@@ -51,9 +51,9 @@ def summarise(policy: Policy, proposal: Proposal, rows: Rows, labels: Mapping[st
 
 
 def summarise_private(
-    policy: Policy, proposal: Proposal, name: str, site: NoisySite, shares: bool, spent: float, plain: int
+    policy: Policy, proposal: Proposal, name: str, site: NoisySite, shares: bool, spent: float, uncovered: int
 ) -> Particulars:
-    """The site `shares` its noise or adds it all. Other studies have `spent` so much, and `plain` ones had no noise."""
+    """The site `shares` its noise or adds it all. Other studies have `spent` so much, and `uncovered` ones more."""
     study, dataset, budget = proposal.study, proposal.dataset, policy.budget.get(proposal.dataset)
     assert study.privacy
     privacy, others = study.privacy, counted(study.privacy.colluding, "other site")
@@ -70,13 +70,13 @@ def summarise_private(
     elif proposal.secure_aggregation:
         noise += " With every other site pinned (`fedinla site peers`), a share would do."
     rows = f"Data: {counted(len(site.rows.y), 'row')} of '{dataset}' now. An approval holds even if they change."
-    uncovered = f"the budget does not cover the earlier studies of '{dataset}' that had no noise ({plain:,})."
+    beyond = f"the budget does not cover earlier studies ({uncovered:,}) that had no noise or did not hide a person."
     return terms_in_words(proposal, name).having(
         rows=(rows, *[f"  chosen by the subset {study.subset}"] * bool(study.subset), *(f"  {e}" for e in site.notes)),
         sums=tuple(question.words for question in proposal.questions.values()),
         budget=tuple(lines),
         remarks=(noise, "The noise takes the place of the rules on rows, since a refusal would itself show something."),
-        warnings=(*proposal.warnings, *[uncovered] * bool(plain and budget)),
+        warnings=(*proposal.warnings, *[beyond] * bool(uncovered and budget)),
         verdicts=private_verdicts(policy, dataset),
     )
 

@@ -43,10 +43,12 @@ class NoisyStudy:
 
     def particulars(self, pins_peers: bool) -> Particulars:
         """With `pins_peers`, an approval will pin the other sites."""
-        shares = pins_peers or bool(self.pins)
+        shares, policy = pins_peers or bool(self.pins), self._budgets.config.policy
         terms, site, spent = self.terms, self._site, self._budgets.spent(self.terms.dataset, but=self.terms.id)
-        plain = len(History(self._folder.home).earlier(terms.dataset, terms.id))
-        return summarise_private(self._budgets.config.policy, terms, self.name, site, shares, spent, plain)
+        charges = (e for e in self._budgets.ledger.charges().values() if e.is_of(terms.dataset, self._data.source))
+        other_unit = sum(bool(e.rho) and policy.person_in(terms.dataset) not in ("", e.person) for e in charges)
+        uncovered = other_unit + len(History(self._folder.home).earlier(terms.dataset, terms.id))
+        return summarise_private(policy, terms, self.name, site, shares, spent, uncovered)
 
     def data_changed(self) -> bool:
         """That would show. The study takes the rows as they are at its first round, and keeps a copy."""
@@ -58,7 +60,7 @@ class NoisyStudy:
         if not self._folder.is_frozen:
             self.pins = self._sharing_pins()  # An approval may have pinned some.
             self._site = self._opened(self._site.rows if stamp_of(self._data.file) == self._stamp else self._read())
-            for note in self._site.notes:
+            for note in [*self._site.notes, *["No row takes part."] * (not len(self._site.rows.y))]:
                 log("finding", logging.WARNING, study=self.terms.id, kind="bounded", detail=note)
             self._releases.begin(self._site.rows, self.pins)
             self._folder.freeze(self.data_tag)

@@ -155,8 +155,10 @@ def _delimited(content: bytes, sought: Collection[str], settings: Settings) -> t
     (_, first), *body = numbered or [(0, "")]
     csv.field_size_limit(2**31 - 1)
     separator = max(settings.separator or SEPARATORS, key=lambda each: count_matches(_split(first, each), sought))
-    # Some programs write no header where there is no row.
-    header = _split(first, separator) if numbered else list(dict.fromkeys(sought))
+    header = _split(first, separator)
+    if not numbered:  # Some programs write no header where there is no row.
+        renamed = set(settings.columns.values()) - settings.columns.keys()
+        header = [name for name in dict.fromkeys(sought) if name not in renamed]
     if content.startswith(ZIP) or (sought and not count_matches(header, sought)):
         raise InputError(
             "a private study reads text files whose first line names the columns, and Parquet files. Save the table as "
