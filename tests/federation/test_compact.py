@@ -9,6 +9,7 @@ from fedinla.errors import RefusalError
 from fedinla.features import PIECES, WIDTHS
 from fedinla.inla.rounds import Rounds
 from fedinla.inla.setup import agree
+from fedinla.methods.exact import fit_exact
 from fedinla.model import Model
 from fedinla.model.implied import implied_entries
 from fedinla.release import own_features
@@ -22,6 +23,7 @@ from fedinla_server.rounds.remote_sites import RemoteSites
 from fedinla_server.run import Run
 from fedinla_server.store.rounds import Rounds as StoredRounds
 from tests.federation.consortium import answer_with, assert_same_posterior, fit_locally, local_sites
+from tests.model.catchments import SPARSE, admissions, area_effect, fit_under
 
 AREAS = 500
 YEARS = {"model": "rw1", "index": "year", "range": [1, 4]}
@@ -90,6 +92,21 @@ def test_a_map_takes_a_quarter_of_the_bytes_unless_a_site_is_older(consortium, f
     assert ours["received"] < theirs["received"] * 0.6
     assert_same_posterior(compact, full, 1e-6)
     assert_same_posterior(compact, fit_locally(study, files), 1e-6)
+
+
+@pytest.mark.slow
+def test_private_hospitals_beside_a_map_give_the_posterior_of_one_process(consortium, tmp_path):
+    keys = {"formula": "count ~ x + (1 | site:hospital)", "family": "poisson", "effects": area_effect(400)}
+    frame, study = admissions(areas=400, hospitals=9, patients=2500), Study.from_keys(keys)
+    files = {name: tmp_path / f"{name}.csv" for name in frame.site.unique()}
+    for name, file in files.items():
+        frame[frame.site == name].to_csv(file, index=False)
+    plain = fit_under(SPARSE, frame, **keys)[0]
+    with consortium.serve(files).borrowed_sites(study) as sites:
+        masked = fit_exact(study, sites, lambda _: None, limits=SPARSE)
+    assert masked.summary["bytes_sent"] < plain.summary["bytes_sent"]
+    assert masked.summary["criteria"] == pytest.approx(plain.summary["criteria"], abs=1e-4)
+    assert_same_posterior(masked, plain, 1e-5)
 
 
 def test_a_wild_point_is_asked_again_under_new_masks_and_replays_alike(consortium, files, study):

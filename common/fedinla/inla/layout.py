@@ -23,7 +23,7 @@ _LARGE_GROUP, _SMALL_GROUP = 100, 20
 
 def with_sparse_layout(model: Model, sites: Sites, limits: CostLimits = DEFAULT_LIMITS) -> Model:
     """The same model, with a plan of format 3 if that saves much. Raises RefusalError if it is still too large."""
-    terms = [] if sites.traffic.secure_aggregation else _spanning_terms(model, limits)
+    terms = _spanning_terms(model, limits)
     if terms and _can_ask(TAGS, model, sites):
         model = _with_anonymous_groups(model, sites, terms)
     if (crossed := model.structure.worth_listing(limits.crossed_entries)) and _can_ask(PAIRS, model, sites):

@@ -219,7 +219,8 @@ class Rounds:
 
     @cached_property
     def _is_seen(self) -> Bools:
-        is_seen = np.arange(self.model.size) < self.model.fixed.size
+        is_seen = np.ones(self.model.size, dtype=bool)
         for effect in self.model.effects:
+            is_seen[effect.nodes] = False
             is_seen[effect.visible] = True
         return is_seen
