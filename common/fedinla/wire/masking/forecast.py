@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fedinla.arrays import Bools, Floats, Sparse
-from fedinla.sites import Request
+from fedinla.sites import ANSWER_BOUND, Request
 from fedinla.wire import limits
 from fedinla.wire.masking.widths import COARSEST, FINEST, MODULUS, Width, Widths, errors_of
 
@@ -30,8 +30,7 @@ class Forecast:
         self._seen: dict[tuple[str, int], _Seen] = {}
 
     def widths(self, request: Request) -> dict[str, Widths]:
-        """An array travels in full the first time."""
-        seen = {name: self._seen.get((name, request.expects[name][-1])) for name in _large(request)}
+        seen = {name: self._like(name, request.expects[name][-1]) for name in _large(request)}
         chosen = {name: _widths(each, request.compact[name]) for name, each in seen.items() if each}
         return chosen if sum(each.message.ByteSize() for each in chosen.values()) <= limits.WIDTHS_BYTES else {}
 
@@ -44,6 +43,11 @@ class Forecast:
                 occupied, largest = occupied | before.occupied, max(largest, before.largest)
             if largest:  # or every point has failed
                 self._seen[name, len(last)] = _Seen(occupied, largest, last, _follows(rows[0], request.compact[name]))
+
+    def _like(self, name: str, length: int) -> _Seen | None:
+        """A new array is taken to be like the first that was as long, a gradient, but gets the coarsest step."""
+        alike = (replace(each, largest=ANSWER_BOUND) for (_, other), each in self._seen.items() if other == length)
+        return self._seen.get((name, length)) or next(alike, None)
 
 
 def _large(request: Request) -> list[str]:
