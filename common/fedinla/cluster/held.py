@@ -5,6 +5,7 @@ Dask frees memory by pickling a result to disk, which here lets go of the factor
 
 import threading
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from functools import cached_property
 from typing import Any
 
@@ -41,7 +42,7 @@ class HeldFactor:
         try:
             with self._lock:
                 self._factor = self._factor or self._of.field.factor(self._theta, self._curvature)
-            return function(self._of.field, self._factor, *arguments)
+            return function(self._of.field, self._factor, *deepcopy(arguments))  # aligned, as in process
         except FedinlaError as error:
             return error
 

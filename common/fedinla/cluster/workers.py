@@ -9,6 +9,7 @@ import weakref
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from copy import deepcopy
 from functools import partial
 from typing import Any, TypeVar
 
@@ -128,7 +129,7 @@ class _OnCluster(PointFactor):
         for result in () if self._here else self._run(self, task, shared):
             if isinstance(result, FedinlaError):
                 raise result
-            return result
+            return deepcopy(result)  # an array off the wire may be unaligned, and NumPy then rounds differently
         self._here = self._here or Workers.factor(self.workers, self.theta, self.curvature)
         return self._here.apply(function, *arguments)
 
