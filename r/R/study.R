@@ -41,10 +41,17 @@ as_code <- function(value) {
   if (is.character(value)) tryCatch(str2lang(value), error = function(error) NULL) else without_packages(value)
 }
 
+FILE_KEYS <- c("map", "geojson", "boundary", "vertices", "triangles")
+
 # The study file is in a temporary folder, against which relative paths would be read.
 with_absolute_paths <- function(effect) {
   for (key in intersect(c("graph", "mesh"), names(effect))) {
-    if (is_string(effect[[key]])) effect[[key]] <- absolute(effect[[key]])
+    source <- effect[[key]]
+    for (part in intersect(FILE_KEYS, names(source))) {
+      if (is_string(source[[part]])) source[[part]] <- absolute(source[[part]])
+    }
+    if (is_string(source) && is.null(names(source))) source <- absolute(source)
+    effect[[key]] <- source
   }
   effect
 }

@@ -110,3 +110,20 @@ test_that("mistakes are errors that say what to do, and leave no rows behind", {
   expect_error(fit(y ~ age, gaussian), "was not found")
   expect_length(leftovers(), 0)
 })
+
+test_that("a map inside a list is found from the working directory", {
+  folder <- tempfile()
+  dir.create(folder)
+  before <- setwd(folder)
+  on.exit(setwd(before))
+  square <- function(x) list(type = "Feature", properties = list(code = letters[x]), geometry = list(
+    type = "Polygon", coordinates = list(cbind(x + c(0, 1, 1, 0, 0), c(0, 0, 1, 1, 0)))
+  ))
+  jsonlite::write_json(list(type = "FeatureCollection", features = lapply(1:4, square)), "map.json", auto_unbox = TRUE)
+  rows <- transform(patients(), code = rep_len(letters[1:4], 900))
+  area <- list(model = "besag", index = "code", graph = list(map = "map.json", id = "code"))
+  fit <- suppressWarnings(fedinla(y ~ 1, gaussian, rows, site = "centre", effects = list(area = area)))
+  expect_equal(nobs(fit), 900)
+  mesh <- fedinla:::with_absolute_paths(list(mesh = list(boundary = "map.json", layer = "a", max_edge = 1)))$mesh
+  expect_identical(mesh, list(boundary = file.path(getwd(), "map.json"), layer = "a", max_edge = 1))
+})
