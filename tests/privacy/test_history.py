@@ -99,6 +99,13 @@ def test_a_corrected_row_is_one_person_and_a_lost_column_leaves_the_counts(site)
     assert site.apart("y ~ sex", FRAME[1:].drop(columns="age")) == 1
 
 
+def test_ids_too_long_for_a_double_hide_no_difference(site):
+    frame = FRAME.assign(number=10**18 + np.arange(len(FRAME)))
+    site.answer(source=frame, person="number")
+    assert site.apart(source=frame[1:], person="number") == 1
+    assert site.apart("y ~ sex", frame[1:].drop(columns="age"), person="number") == 1
+
+
 def test_the_rows_of_one_person_count_once(site):
     site.answer(person="pair")
     assert site.apart(person="pair", subset="pair > 1") == 2

@@ -18,6 +18,7 @@ import numpy as np
 from fedinla.errors import InputError
 from fedinla.local.disclosure import RowRules
 from fedinla.local.disclosure.side_by_side import Summed, show_few_together
+from fedinla.local.people import People
 from fedinla.local.reading import read_rows
 from fedinla.local.rows import Rows
 from fedinla.study import Study
@@ -172,8 +173,9 @@ class PresentRows:
         return found
 
     def _people(self, person: str, *parts: int) -> int:
-        chosen = np.isin(self._parts, parts)
-        return len(np.unique(self._hasher.column(person)[chosen])) if person else int(chosen.sum())
+        """Not from the hashes, which merge neighbouring ids beyond 2⁵³."""
+        people = self._rows.people if self._rows.people.column == person else People.read(self._table, person)
+        return people.count(self._table.lines[np.isin(self._parts, parts)])
 
     def _with(self, columns: Collection[str]) -> Table:
         with suppress(InputError):
