@@ -39,7 +39,7 @@ def test_python_and_the_command_wait_through_a_restart(deployment):
 
 
 @pytest.mark.slow
-def test_submitting_waits_for_a_coordinator_that_is_away(deployment):
+def test_submitting_waits_for_a_coordinator_that_is_away(deployment, capsys):
     home = deployment.folder / "ada"
     ada = fedinla.connect(home)
     before = set(ada.studies().index)
@@ -50,6 +50,7 @@ def test_submitting_waits_for_a_coordinator_that_is_away(deployment):
         with pytest.raises(fedinla.FedinlaError, match=r"No answer.*Before you submit again"):
             ada.submit(demo.STUDY, timeout=0)
         until(lambda: "Trying again" in command.stderr)
+        until(lambda: "Trying again" in capsys.readouterr().err)
         deployment.mend()
         submitted = {submitting.result(), command.wait().stdout.strip()}
     assert set(ada.studies().index) - before == submitted

@@ -1,6 +1,7 @@
 """`Consortium`: an analyst's commands, from Python."""
 
 import os
+import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -59,7 +60,7 @@ class Consortium:
         method:   exact, consensus or recursive.
         update:   the id of a finished recursive study, to which these rows are added.
         at_least: go on with the sites that accept, if so many do. By default all must.
-        timeout:  how many seconds to try for while the coordinator is away. By default 300.
+        timeout:  how many seconds to try for while the coordinator is away, which is said on stderr. By default 300.
         """
         submitted = self._analyst.submit_study(
             study_of(study, keys),
@@ -71,6 +72,7 @@ class Consortium:
             at_least=at_least,
             unmasked=secure_aggregation is False,
             timeout=timeout,
+            tell=lambda line: print(line, file=sys.stderr, flush=True),
         )
         return submitted.id
 
