@@ -51,7 +51,8 @@ class Mail(Channel):
         except smtplib.SMTPAuthenticationError:
             raise self.undelivered("the server refused the user or the password") from None
         except smtplib.SMTPNotSupportedError:
-            raise self.undelivered("the server does not offer STARTTLS, or takes no login") from None
+            remedy = 'a relay inside your network may need security = "none" and no `user`'
+            raise self.undelivered(f"the server does not offer STARTTLS, or takes no login; {remedy}") from None
         except smtplib.SMTPRecipientsRefused:
             raise self.undelivered("the server refused every recipient") from None
         except smtplib.SMTPResponseException as error:
