@@ -16,6 +16,7 @@ from fedinla_client.console.logins import Logins
 from fedinla_client.console.settings import ConsoleSettings
 from fedinla_client.console.stewards import Stewards
 from fedinla_client.policy import Policy, Proposal
+from fedinla_client.site.budgets import Budgets
 from fedinla_client.site.config import SiteConfig
 from fedinla_client.site.consent import Consent
 from fedinla_client.site.folder import StudyFolder
@@ -49,15 +50,16 @@ class Site:
         terms, policy = self._studies[folder.id]
         return Consent(terms, "north", SiteConfig({"rows": self.file}, policy, self.results), folder).seek()
 
-    def console(self, **settings):
+    def console(self, budgets=None, **settings):
         chosen = ConsoleSettings(**settings)
         logins = Logins(self.stewards, chosen.idle_minutes, lambda: self.now)
-        app = create_app(self.home, "north", self.results, chosen, logins)
+        app = create_app(self.home, "north", self.results, chosen, logins, budgets)
         app.jinja_env.bytecode_cache = self._templates  # or each test would compile them again
         return app
 
-    def steward(self):
-        visitor = Visitor(self.console())
+    def steward(self, policy=None):
+        config = SiteConfig({"rows": self.file}, policy or Policy(), self.results)
+        visitor = Visitor(self.console(Budgets(self.home, "north", config)))
         assert visitor.log_in().status_code == 303
         return visitor
 

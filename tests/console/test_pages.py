@@ -198,11 +198,28 @@ def test_a_long_log_is_read_in_pages(site):
 
 def test_a_study_that_was_refused_on_its_terms_has_a_page(site):
     with pytest.raises(RefusalError) as refused:
-        site.propose(sites=("north", "south"))
+        site.propose(sites=("north", "south"), **ABOUT)
     (folder,) = StudyFolder.all(site.home)
     folder.fail(refused.value)
     words = site.steward().read(page(folder))
     assert "Refused" in words and "at least 3 sites must take part" in words and "ada proposed" in words
+    assert "REC 27/114" in words and "What leaves" not in words
+    assert "Sun and skin Refused Asked by ada" in site.steward().read("/")
+
+
+def test_the_budget_is_shown_as_it_is_now(site):
+    policy = Policy(budget={"rows": {"epsilon": 3, "delta": 1e-6}})
+    keys = {"formula": "deaths ~ uvb", "columns": {"deaths": {"range": [0, 300]}, "uvb": {"range": [-10, 15]}}}
+    first, second = (site.propose(policy, privacy={"epsilon": 2, "delta": 1e-6}, **keys) for _ in range(2))
+    steward = site.steward(policy)
+    assert "Now ε = 3 is left, without this study" in steward.read(page(second))
+    first.decide(approved=True)
+    site.review(first)
+    after = re.search(r"After it, a study could take (ε = 2\.\d+)", first.description)[1]
+    assert f"Now {after} is left, without this study" in steward.read(page(second))
+    assert f"Now {after} is left, with this study" in steward.read(page(first))
+    (site.home / "ledger.json").write_text("{")
+    assert "What is left now is not known" in steward.read(page(second))
 
 
 def test_a_damaged_record_hides_no_other_study(site):
@@ -214,7 +231,17 @@ def test_a_damaged_record_hides_no_other_study(site):
     assert answer.status_code == 500 and "Restore it from a backup" in answer.text
 
 
-@pytest.mark.parametrize(("home", "words"), [(RELEASED, "In plain words."), (STORED, "Ethics reference REC 27/114")])
+@pytest.mark.parametrize(
+    ("home", "words"),
+    [
+        (RELEASED, "In plain words."),
+        (STORED, "Ethics reference REC 27/114"),
+        (
+            STORED.with_name("format-1-with-terms"),
+            "Tell whoever runs the site. Check again Its database cannot be reached",
+        ),
+    ],
+)
 def test_stored_studies_have_their_pages(site, home, words):
     shutil.copytree(home, site.home, dirs_exist_ok=True)
     (folder,) = StudyFolder.all(site.home)

@@ -13,6 +13,7 @@ from fedinla.errors import RefusalError
 from fedinla_client.policy import Policy
 from fedinla_client.site.datasets import DataSet
 from fedinla_client.site.folder import StudyFolder
+from fedinla_client.site.standing import Standing, standing, without_database
 from tests.federation.consortium import FILES, QUICK, Consortium, assert_same_posterior, fit_locally
 from tests.federation.processes import Command, until
 from tests.postgres import USER
@@ -113,6 +114,21 @@ def test_corrected_rows_are_read_anew_and_a_forgotten_study_loses_its_snapshot(c
     until(lambda: "cannot run" not in folder.description)
     waiting(home).decide(approved=True)
     assert_same_posterior(consortium.result(study), fit_locally(QUICK, {"Italy": ITALY}))
+
+
+def test_the_steward_sees_a_study_that_waits_for_its_database_and_can_leave_it(consortium, store, tmp_path):
+    data = store(ITALY)
+    (tmp_path / "rows.db").rename(tmp_path / "away.db")
+    home = consortium.serve(data, MANUAL).members["Italy"].home
+    left, kept = (StudyFolder(home, consortium.submit()) for _ in range(2))
+    until(lambda: set(without_database(home)) == {left, kept})
+    assert "unable to open" in left.outage and left.id in left.description and not StudyFolder.undecided(home)
+    left.withdraw("ann")
+    (tmp_path / "away.db").rename(tmp_path / "rows.db")
+    with pytest.raises(RefusalError, match="withdrawn"):
+        consortium.result(left.id)
+    until(lambda: standing(kept) == Standing.WAITING and not kept.outage)
+    assert not without_database(home)
 
 
 @pytest.mark.slow

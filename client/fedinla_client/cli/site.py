@@ -77,6 +77,7 @@ def approve(
     """Show the studies that wait for the steward, or decide one."""
     from fedinla.wire.certificates import Role
     from fedinla_client.site.folder import StudyFolder
+    from fedinla_client.site.standing import without_database
 
     home = load_member(home).acting_as(Role.SITE).home
     waiting = {folder.id: folder for folder in StudyFolder.undecided(home)}
@@ -90,6 +91,8 @@ def approve(
         else:
             texts = (f"{f.description}\nTo approve: fedinla site approve {f.id}" for f in waiting.values())
             print("\n\n".join(texts) or "No study waits for a decision.")
+        for each in without_database(home):
+            print(f"note: Study {each.id} waits for its rows. {each.outage}", file=sys.stderr)
         return
     if study not in waiting:
         raise InputError(f"No study {study!r} waits for a decision. Waiting: {', '.join(waiting) or 'none'}.")

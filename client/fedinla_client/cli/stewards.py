@@ -81,6 +81,7 @@ def serving_stewards(
     from fedinla_client.console.stewards import Stewards
     from fedinla_client.notices.notice import Notice
     from fedinla_client.notices.watch import watch
+    from fedinla_client.site.budgets import Budgets
 
     home, site, link = member.acting_as(Role.SITE).home, member.identity.name, ""
     for channel in settings.channels:
@@ -89,7 +90,8 @@ def serving_stewards(
         if console or settings.console:
             from fedinla_client.console.server import serving
 
-            link = stack.enter_context(serving(home, site, offer.results, settings.console or ConsoleSettings()))
+            chosen, budgets = settings.console or ConsoleSettings(), Budgets(home, site, offer)
+            link = stack.enter_context(serving(home, site, offer.results, chosen, budgets))
             log("console serving", address=link)
             print(f"The steward's console is at {link}", flush=True)
             if not Stewards(home).records():

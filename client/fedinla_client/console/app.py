@@ -21,18 +21,21 @@ from fedinla_client.console.logins import Logins
 from fedinla_client.console.pages import Pages
 from fedinla_client.console.settings import ConsoleSettings
 from fedinla_client.console.studies import outline
+from fedinla_client.site.budgets import Budgets
 
 LARGEST_REQUEST_BYTES = 1 << 15
 
 
-def create_app(home: Path, site: str, results: Path, settings: ConsoleSettings, logins: Logins) -> Flask:
+def create_app(
+    home: Path, site: str, results: Path, settings: ConsoleSettings, logins: Logins, budgets: Budgets | None
+) -> Flask:
     app = Flask(__package__, static_folder=None)
     app.config["MAX_CONTENT_LENGTH"] = LARGEST_REQUEST_BYTES
     app.jinja_options = {"undefined": StrictUndefined, "finalize": _as_text, "trim_blocks": True, "lstrip_blocks": True}
     app.jinja_env.globals |= {"site": site, "version": version("fedinla")}
     app.jinja_env.filters |= {"counted": counted, "in_words": in_words, "outline": outline}
     Guards(app, logins, settings.schemes)
-    Pages(app, home, site, results)
+    Pages(app, home, site, results, budgets)
     app.add_url_rule("/style.css", view_func=style)
     app.register_error_handler(Exception, _error_page)
     return app

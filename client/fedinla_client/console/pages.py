@@ -6,12 +6,13 @@ from flask import Flask, abort, g, redirect, render_template, request, url_for
 from flask.typing import ResponseReturnValue
 from werkzeug.wrappers import Response
 
-from fedinla.errors import InputError
+from fedinla.errors import FedinlaError, InputError
 from fedinla.results.folder import site_folder
 from fedinla_client.audit.events import Answered, Asked, Entry
 from fedinla_client.console.audit import is_round, read_page
 from fedinla_client.console.guards import NOTHING_LOADS
 from fedinla_client.console.studies import Shown, every_study
+from fedinla_client.site.budgets import Budgets
 from fedinla_client.site.folder import StudyFolder
 from fedinla_client.site.standing import Standing
 
@@ -24,8 +25,8 @@ _TOO_LATE = "This study no longer waits for a decision, so yours was not recorde
 
 
 class Pages:
-    def __init__(self, app: Flask, home: Path, site: str, results: Path) -> None:
-        self._home, self._results = home, results
+    def __init__(self, app: Flask, home: Path, site: str, results: Path, budgets: Budgets | None) -> None:
+        self._home, self._results, self._budgets = home, results, budgets
         self._reports = {"shared": _REPORT, "own": f"{site_folder(site)}/{_REPORT}"}
         app.add_url_rule("/", view_func=self.studies)
         app.add_url_rule("/audit", view_func=self.audit)
@@ -53,9 +54,11 @@ class Pages:
             entries, log_problem = [link.entry for link in folder.log.links(study)], ""
         except InputError as error:
             log_problem = str(error)
+        shown = Shown.of(folder)
         return render_template(
             "study.html",
-            study=Shown.of(folder),
+            study=shown,
+            budget_now=self._budget_now(shown),
             problem=problem,
             steps=[entry for entry in entries if not is_round(entry)],
             answers=[entry.event for entry in entries if isinstance(entry.event, Answered)],
@@ -97,6 +100,17 @@ class Pages:
         with_rounds = "rounds" in request.args
         page = read_page(self._home, study, with_rounds, request.args.get("before", type=int), head)
         return render_template("audit.html", page=page, study=study, with_rounds=with_rounds, earlier_head=head)
+
+    def _budget_now(self, study: Shown) -> str:
+        """The review has what was left on arrival, and other studies may have been approved since."""
+        told, budgets = study.particulars, self._budgets
+        if not (told and told.private and budgets and told.dataset in budgets.limited):
+            return ""
+        try:
+            left, is_charged = budgets.left(told.dataset), study.id in budgets.ledger.charges()
+        except FedinlaError as error:
+            return f"What is left now is not known. {error}"
+        return f"Now ε = {left:g} is left, {'with' if is_charged else 'without'} this study counted."
 
     def _folder(self, study: str) -> StudyFolder:
         return next((each for each in StudyFolder.all(self._home) if each.id == study), None) or abort(404)

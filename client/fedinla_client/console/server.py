@@ -14,6 +14,7 @@ from fedinla.wire.daemons import log
 from fedinla_client.console.logins import Logins
 from fedinla_client.console.settings import ConsoleSettings
 from fedinla_client.console.stewards import Stewards
+from fedinla_client.site.budgets import Budgets
 
 try:
     from cheroot.ssl.builtin import BuiltinSSLAdapter
@@ -39,10 +40,12 @@ class _Tls(BuiltinSSLAdapter):
 
 
 @contextmanager
-def serving(home: Path, site: str, results: Path, settings: ConsoleSettings) -> Iterator[str]:
+def serving(
+    home: Path, site: str, results: Path, settings: ConsoleSettings, budgets: Budgets | None = None
+) -> Iterator[str]:
     """Yields the address for a browser."""
     address, logins = settings.address, Logins(Stewards(home), settings.idle_minutes)
-    app = create_app(home, site, results, settings, logins)
+    app = create_app(home, site, results, settings, logins, budgets)
     server = _Server((address.host, address.port), app, _THREADS, "fedinla", request_queue_size=64, shutdown_timeout=1)
     server.max_request_header_size = server.max_request_body_size = LARGEST_REQUEST_BYTES
     if settings.certificate and settings.key:

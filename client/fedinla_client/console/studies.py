@@ -14,6 +14,10 @@ from fedinla_client.site.standing import Standing, standing
 # A short label, and what it means for the steward.
 WORDS = {
     Standing.READING: ("Being read", "The site is checking it against the policy. Nothing has been sent."),
+    Standing.NO_DATABASE: (
+        "Waits for the database",
+        "The site cannot read its rows, and keeps trying. Tell whoever runs the site.",
+    ),
     Standing.WAITING: ("Waits for you", "No sum leaves this site unless you approve."),
     Standing.APPROVED: ("Approved", "It starts when the other sites have agreed."),
     Standing.RUNNING: ("Running", "This site is answering the coordinator's questions."),
@@ -30,23 +34,23 @@ WORDS = {
 
 @dataclass(frozen=True)
 class Shown:
-    """One reading of a folder. `review` is None for a study that was refused on its terms, or is still being read."""
+    """One reading of a folder. `review` is None for a study that was refused on its terms, or whose rows are unread."""
 
     id: str
     standing: Standing
     review: Review | None
+    particulars: Particulars | None
     changed: datetime
-    failure: str
+    problem: str
 
     @classmethod
     def of(cls, folder: StudyFolder) -> Self:
         review = folder.review if folder.is_proposed else None
         changed = datetime.fromtimestamp(folder.changed_at, UTC)
-        return cls(folder.id, standing(folder), review, changed, " ".join(map(str, folder.failures())))
-
-    @property
-    def particulars(self) -> Particulars | None:
-        return self.review.particulars if self.review else None
+        problem = " ".join(map(str, folder.failures())) or folder.outage
+        return cls(
+            folder.id, standing(folder), review, review.particulars if review else folder.terms, changed, problem
+        )
 
     @property
     def title(self) -> str:

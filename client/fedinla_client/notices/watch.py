@@ -50,13 +50,13 @@ class Watcher:
 
     def _tell(self, folder: StudyFolder) -> None:
         now, by = standing(folder), self._channel.name
-        review = folder.review if folder.is_proposed and (now.has_ended or now == Standing.WAITING) else None
+        review = folder.review if now == Standing.WAITING else None
         if now.has_ended:
             news = "ended" if self._clock() - folder.changed_at < _NEWS_SECONDS else ""
         else:  # A study that the policy accepts by itself is undecided for a moment. A new review is news again.
             news = review.digest if review and (self._manual or review.reasons) else ""
         if news and news != folder.told(by):
-            told = review.particulars if review else None
+            told = review.particulars if review else folder.particulars
             notice = replace(self._blank, study=folder.id, standing=now)
             folder.note_told(by, folder.told(by))  # If the disk is full, it must not be sent again and again.
             self._channel.send(replace(notice, analyst=told.analyst, title=told.title) if told else notice)

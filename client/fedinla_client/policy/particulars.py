@@ -72,9 +72,13 @@ class Particulars(_Part):
     def warned(self, *warnings: str) -> Self:
         return self.having(warnings=tuple(dict.fromkeys([*self.warnings, *warnings])))
 
+    @property
+    def heading(self) -> str:
+        return printable(f"Study {self.id}, proposed by {self.analyst} (hash {self.digest[:12]})")
+
     def text(self) -> str:
         """For a terminal. Whatever it says, the console shows too."""
-        lines = [f"Study {self.id}, proposed by {self.analyst} (hash {self.digest[:12]})"]
+        lines = [self.heading]
         about = {"Title": self.title, "Purpose": " ".join(self.purpose.split()), "Reference": self.reference}
         lines += [f"{name}, in the analyst's words: {text}" for name, text in about.items() if text]
         lines += [*self.analysis, *(self.fault or self._exchange()), *self.remarks]

@@ -13,6 +13,7 @@ from fedinla_client.audit.events import Charge
 from fedinla_client.policy import Proposal
 from fedinla_client.policy.budget import epsilon_left, privacy_breaches
 from fedinla_client.policy.gate import logged_refusal
+from fedinla_client.policy.settings import Budget
 from fedinla_client.site.config import SiteConfig
 from fedinla_client.site.folder import StudyFolder
 from fedinla_client.site.ledger import Ledger
@@ -32,17 +33,24 @@ class Budgets:
     def spent(self, dataset: str, but: str = "") -> float:
         return self.ledger.spent(dataset, self.config.data_set(dataset).source, but)
 
+    @property
+    def limited(self) -> dict[str, Budget]:
+        """The data sets on offer that have a budget."""
+        return {name: budget for name, budget in self.config.policy.budget.items() if name in self.config.data}
+
+    def left(self, dataset: str) -> float:
+        return epsilon_left(self.limited[dataset], self.spent(dataset))
+
     def stated(self) -> list[pb.Budget]:
         """What the coordinator is told. It follows from the studies' terms, and from no row."""
         budgets = []
-        for name, budget in self.config.policy.budget.items():
-            if name in self.config.data:
-                try:
-                    left = epsilon_left(budget, self.spent(name))
-                except FedinlaError as error:
-                    log("budget unknown", logging.WARNING, data=name, cause=str(error))
-                    left = 0.0
-                budgets.append(pb.Budget(data=name, epsilon=budget.epsilon, delta=budget.delta, epsilon_left=left))
+        for name, budget in self.limited.items():
+            try:
+                left = self.left(name)
+            except FedinlaError as error:
+                log("budget unknown", logging.WARNING, data=name, cause=str(error))
+                left = 0.0
+            budgets.append(pb.Budget(data=name, epsilon=budget.epsilon, delta=budget.delta, epsilon_left=left))
         return budgets
 
     def check(self, terms: Proposal, spent: float) -> None:

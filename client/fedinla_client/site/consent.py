@@ -39,6 +39,7 @@ class Consent:
         if terms.id != folder.id or name not in terms.sites:
             raise RefusalError("The coordinator sent a study that is not meant for this site.")
         folder.check_digest(terms.digest)
+        folder.note_terms(terms_in_words(terms, name))
         self._budgets = Budgets(folder.home, name, config)
         is_charged = terms.study.privacy and terms.dataset in config.data
         spent = self._budgets.spent(terms.dataset, but=terms.id) if is_charged else 0.0

@@ -73,15 +73,15 @@ class StudyFolder:
 
     @classmethod
     def open(cls, home: Path) -> list["StudyFolder"]:
-        """Those that have been described to the steward and have not ended here, oldest first."""
-        folders = (each for each in cls.all(home) if each.is_proposed)
+        """Those that have arrived and have not ended here, oldest first."""
+        folders = (each for each in cls.all(home) if each._has("terms") or each.is_proposed)
         going = (each for each in folders if not any(map(each._has, ("withdrawal", "failure", "closed"))))
-        return sorted(going, key=lambda each: each._file("proposal").stat().st_mtime)
+        return sorted(going, key=lambda each: each._file("proposal" if each.is_proposed else "terms").stat().st_mtime)
 
     @classmethod
     def undecided(cls, home: Path) -> list["StudyFolder"]:
         """Those that wait for the steward."""
-        return [folder for folder in cls.open(home) if not folder.is_decided]
+        return [folder for folder in cls.open(home) if folder.is_proposed and not folder.is_decided]
 
     @property
     def log(self) -> AuditLog:
@@ -91,6 +91,34 @@ class StudyFolder:
     def private(self) -> Path:
         """The archive of the site's own effects, from the study's last round."""
         return self.home / "studies" / self.id / "private.npz"
+
+    def note_terms(self, terms: Particulars) -> None:
+        """What the steward can be told before any row is read, and so of a study that is never reviewed."""
+        if not self.is_proposed and terms != self.terms:
+            write_record(self._file("terms"), {"particulars": terms.model_dump(mode="json")})
+
+    @property
+    def terms(self) -> Particulars | None:
+        return self._particulars("terms", read_record(self._file("terms"))) if self._has("terms") else None
+
+    @property
+    def particulars(self) -> Particulars | None:
+        """The review's, or else the terms. The first two releases recorded neither."""
+        return self.review.particulars if self.is_proposed else self.terms
+
+    def note_outage(self, cause: str) -> None:
+        """Why its database cannot be reached, or nothing once it has been. It informs, and must not fail a study."""
+        with suppress(FedinlaError, OSError):
+            if cause:
+                write_record(self._file("outage"), {"cause": cause})
+            else:
+                self._file("outage").unlink()
+
+    @property
+    def outage(self) -> str:
+        with suppress(FedinlaError):  # It may end just now.
+            return read_record(self._file("outage"), "cause")["cause"] if self._has("outage") else ""
+        return ""
 
     @property
     def is_proposed(self) -> bool:
@@ -118,17 +146,12 @@ class StudyFolder:
     def review(self) -> Review:
         record = read_record(self._file("proposal"), "description")
         rows, reasons, remedy = (record.get(key, "") for key in ("rows", "reasons", "remedy"))
-        try:
-            particulars = Particulars.model_validate(record["particulars"]) if "particulars" in record else None
-        except ValidationError:
-            raise InputError(
-                "proposal.json is damaged. Restore it from a backup.", f"({self._file('proposal')})"
-            ) from None
-        return Review(record["description"], rows, tuple(reasons), remedy, particulars)
+        return Review(record["description"], rows, tuple(reasons), remedy, self._particulars("proposal", record))
 
     @property
     def description(self) -> str:
-        return self.review.description
+        terms = None if self.is_proposed else self.terms
+        return terms.heading if terms else self.review.description
 
     @property
     def features(self) -> frozenset[str]:
@@ -252,7 +275,7 @@ class StudyFolder:
     @property
     def changed_at(self) -> float:
         """When it last took a step that a steward would notice."""
-        steps = [self._file(name) for name in ("proposal", "decision", "withdrawal", "failure", "closed")]
+        steps = [self._file(name) for name in ("terms", "proposal", "decision", "withdrawal", "failure", "closed")]
         times = []
         for path in steps:
             with suppress(FileNotFoundError):  # An approval may lapse just now.
@@ -265,6 +288,12 @@ class StudyFolder:
 
     def note_told(self, channel: str, news: str) -> None:
         write_record(self._file(f"told-{channel}"), {"news": news})
+
+    def _particulars(self, name: str, record: dict[str, Any]) -> Particulars | None:
+        try:
+            return Particulars.model_validate(record["particulars"]) if "particulars" in record else None
+        except ValidationError:
+            raise InputError(f"{name}.json is damaged. Restore it from a backup.", f"({self._file(name)})") from None
 
     def _locked(self) -> AbstractContextManager[None]:
         """Against the steward's commands, which run in other processes."""

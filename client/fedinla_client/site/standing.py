@@ -1,6 +1,7 @@
 """Where a study stands at this site, from its folder alone."""
 
 from enum import StrEnum
+from pathlib import Path
 
 from fedinla.errors import RefusalError
 from fedinla_client.site.folder import StudyFolder
@@ -8,6 +9,7 @@ from fedinla_client.site.folder import StudyFolder
 
 class Standing(StrEnum):
     READING = "reading"
+    NO_DATABASE = "no-database"
     WAITING = "waiting"
     APPROVED = "approved"
     RUNNING = "running"
@@ -22,7 +24,8 @@ class Standing(StrEnum):
 
     @property
     def has_ended(self) -> bool:
-        return self not in (Standing.READING, Standing.WAITING, Standing.APPROVED, Standing.RUNNING)
+        going = Standing.READING, Standing.NO_DATABASE, Standing.WAITING, Standing.APPROVED, Standing.RUNNING
+        return self not in going
 
 
 def standing(folder: StudyFolder) -> Standing:
@@ -38,6 +41,14 @@ def standing(folder: StudyFolder) -> Standing:
         return Standing.REFUSED if isinstance(failure, RefusalError) else Standing.STOPPED
     if closed_as:
         return {"finished": Standing.LEFT_OUT, "cancelled": Standing.CANCELLED}.get(closed_as, Standing.FAILED)
-    if not folder.is_decided:
-        return Standing.WAITING if folder.is_proposed else Standing.READING
-    return Standing.RUNNING if folder.is_frozen else Standing.APPROVED
+    if folder.is_proposed and not folder.is_decided:
+        return Standing.WAITING
+    if folder.is_frozen:
+        return Standing.RUNNING
+    if folder.outage:
+        return Standing.NO_DATABASE
+    return Standing.APPROVED if folder.is_decided else Standing.READING
+
+
+def without_database(home: Path) -> list[StudyFolder]:
+    return [each for each in StudyFolder.open(home) if each.outage and standing(each) == Standing.NO_DATABASE]

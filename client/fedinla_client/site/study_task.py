@@ -117,6 +117,7 @@ class StudyTask:
                 # Before the file is opened, since even the time that its review takes depends on the rows.
                 self._report(link, pb.Position.STANCE_DECIDING, pb.Failure())
             self._local = consent.seek()
+            self._folder.note_outage("")
             if not self._local:
                 return self._await_steward(item, reported)
         self._report(link, pb.Position.STANCE_ACCEPTED, pb.Failure())
@@ -161,6 +162,7 @@ class StudyTask:
         """News does not hasten the next try, since many failed logins may lock the account."""
         self._database_pause = pause = min(2 * self._database_pause or 1, _LONGEST_DATABASE_PAUSE_SECONDS)
         log("database unavailable", logging.WARNING, study=self._folder.id, cause=str(error), retry_seconds=pause)
+        self._folder.note_outage(str(error))
         cause, retry_at = pb.Failure(message=f"{error.message} The site keeps trying."), time.monotonic() + pause
         self._news.set()
         while self._news.wait(retry_at - time.monotonic()) and time.monotonic() < retry_at:
