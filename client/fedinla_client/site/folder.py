@@ -129,8 +129,8 @@ class StudyFolder:
         self.check_digest(digest)
         salt = self.salt if self.is_proposed else secrets.token_bytes(32)
         record = {"digest": digest, **review.as_record(), "salt": salt.hex(), "features": sorted(self.features)}
-        write_record(self._file("proposal"), record)
-        with self._locked():
+        with self._locked():  # or an approval of the new description could be taken for one of the old
+            write_record(self._file("proposal"), record)
             if self.is_approved:
                 self._file("decision").unlink()
 
