@@ -129,7 +129,9 @@ class _Fit:
     def result(self, sites: Sites, method: str) -> Result:
         conditionals, model, rows = self.conditionals, self.conditionals.model, self.agreement.design_rows
         orders, private = first_orders(model, rows)
-        search, choice = find_mode(conditionals, self.budget, rows, orders, self.progress, rough=not _needs_mode(model))
+        # Elsewhere, Laplace's method is judged and corrected at its mode.
+        rough = (bool(orders) or self.budget.expensive) and not _needs_mode(model)
+        search, choice = find_mode(conditionals, self.budget, rows, orders, self.progress, rough=rough)
         proportional = check_hazards(conditionals, search.taylor.centre, sites)
         sandwich = self.sample and find_sandwich(conditionals, search.taylor.centre, self.sample.clusters)
 
