@@ -124,6 +124,7 @@ def test_a_consortium_runs_on_the_guides_commands(guides, tmp_path):
     audit = guides.run("north", " audit")
     assert all(word in audit for word in ("ada proposed", "steward", "intact"))
     assert "Connected" in guides.run("north", " health")
+    assert "nothing has been spent" in guides.run("north", " budget")
     guides.run("operator", " add-host")
     guides.run("operator", " renew-authority")
     fingerprint = re.search(r"Your fingerprint: (\w+)", guides.run("north", " renew"))[1]
