@@ -3,6 +3,7 @@
 import json
 import runpy
 import shutil
+import warnings
 
 import grpc
 import numpy as np
@@ -13,7 +14,7 @@ import fedinla
 from fedinla.wire.certificates import new_key
 from fedinla.wire.channels import server_credentials
 from tests.docs.pages import blocks
-from tests.federation.consortium import FILES
+from tests.federation.consortium import FILES, Consortium
 
 KEYS = {"formula": "deaths ~ uvb + offset(log(expected))", "family": "poisson"}
 
@@ -111,3 +112,13 @@ def test_bad_options_submit_nothing(ada, options, words):
     with pytest.raises(fedinla.InputError, match=words):
         ada.submit(KEYS, **options)
     assert ada.studies().empty
+
+
+def test_a_site_that_has_never_connected_is_not_left_out_silently(tmp_path):
+    with Consortium(tmp_path) as consortium:
+        consortium.serve().join("Spain")
+        ada, keys = fedinla.connect(consortium.members["ada"].home), {"formula": "deaths ~ uvb", "family": "poisson"}
+        with pytest.warns(fedinla.FitWarning, match="never connected, and so were not asked: Spain. "):
+            ada.cancel(ada.submit(keys))
+        with warnings.catch_warnings(action="error"):
+            ada.cancel(ada.submit(keys, sites=list(FILES)))

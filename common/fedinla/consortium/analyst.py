@@ -4,6 +4,7 @@ import math
 import secrets
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -96,9 +97,18 @@ class Analyst:
         status = _persist(lambda: self.submit(proposal), deadline, tell, doubt)
         masked = not unmasked and len(status.sites) > 1
         terms = Proposal(status.id, study, method, tuple(status.sites), analyst, status.data, masked, at_least=fewest)
-        for warning in terms.warnings:
+        for warning in (*terms.warnings, *(self._unasked(status) if sites is None else ())):
             warn(warning)
         return status
+
+    def _unasked(self, status: pb.Status) -> Iterator[str]:
+        """The coordinator knows what a site offers only once it has connected."""
+        with suppress(FedinlaError):  # The study has been submitted, and its id must not be lost.
+            if unknown := [each["name"] for each in self.sites() if not (each["data"] or each["name"] in status.sites)]:
+                yield (
+                    f"These sites have never connected, and so were not asked: {', '.join(unknown)}. "
+                    "To wait for them, cancel the study and submit it with every site named."
+                )
 
     def sites(self) -> list[dict[str, Any]]:
         """Each has `budgets`, by data set, if any site has stated one."""
