@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from functools import cached_property, partial
 
-from fedinla.errors import FedinlaError, RefusalError
+from fedinla.errors import FedinlaError, InputError, RefusalError
 from fedinla.features import AT_LEAST
 from fedinla.release import missing, needed_by, outdated, own_features
 from fedinla.sites import Sites, Traffic
@@ -65,7 +65,7 @@ class Run:
         )
         self.progress: list[str] = []
         self.trouble = ""
-        self.remedies: dict[str, str] = {}  # from sites that wait for their stewards, who repeat them on reconnecting
+        self.remedies: dict[str, FedinlaError] = {}  # from sites that are deciding, which repeat them on reconnecting
         self.over = threading.Event()
         self._around = surroundings
         self._news = threading.Condition()
@@ -132,7 +132,13 @@ class Run:
             if site not in connected:
                 return "it is not connected" if members[site].fingerprint else "it has not joined"
             if stances[site] == pb.Position.STANCE_DECIDING:
-                return f"its steward has not approved the study. {self.remedies.get(site, '')}".rstrip(". ")
+                remedy = self.remedies.get(site)
+                why = (
+                    "it cannot read its rows"
+                    if isinstance(remedy, InputError)
+                    else "its steward has not approved the study"
+                )
+                return f"{why}. {remedy or ''}".rstrip(". ")
             return "it is computing its answer" if state == pb.STATE_RUNNING else "it is checking the study"
 
         return {site: reason(site) for site in awaited}

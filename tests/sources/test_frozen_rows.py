@@ -123,6 +123,7 @@ def test_the_steward_sees_a_study_that_waits_for_its_database_and_can_leave_it(c
     left, kept = (StudyFolder(home, consortium.submit()) for _ in range(2))
     until(lambda: set(without_database(home)) == {left, kept})
     assert "unable to open" in left.outage and left.id in left.description and not StudyFolder.undecided(home)
+    until(lambda: consortium.analyst.status(kept.id).waiting["Italy"].startswith("it cannot read its rows. Its data"))
     left.withdraw("ann")
     (tmp_path / "away.db").rename(tmp_path / "rows.db")
     with pytest.raises(RefusalError, match="withdrawn"):

@@ -163,7 +163,8 @@ class StudyTask:
         self._database_pause = pause = min(2 * self._database_pause or 1, _LONGEST_DATABASE_PAUSE_SECONDS)
         log("database unavailable", logging.WARNING, study=self._folder.id, cause=str(error), retry_seconds=pause)
         self._folder.note_outage(str(error))
-        cause, retry_at = pb.Failure(message=f"{error.message} The site keeps trying."), time.monotonic() + pause
+        cause = pb.Failure(kind=pb.Failure.KIND_INPUT, message=f"{error.message} The site keeps trying.")
+        retry_at = time.monotonic() + pause
         self._news.set()
         while self._news.wait(retry_at - time.monotonic()) and time.monotonic() < retry_at:
             self._news.clear()

@@ -71,7 +71,7 @@ class ParticipationService(ParticipationServicer):
         elif run and request.stance == pb.Position.STANCE_FAILED:
             run.exchange.fail(site.name, from_failure(request.failure))
         elif run and request.stance in (pb.Position.STANCE_DECIDING, pb.Position.STANCE_ACCEPTED):
-            run.remedies[site.name] = from_failure(request.failure).message
+            run.remedies[site.name] = from_failure(request.failure)
             self._store.set_stance(request.id, site.name, request.stance)
             if request.stance == pb.Position.STANCE_ACCEPTED:
                 run.accept(site.name, check_release(request.release))
