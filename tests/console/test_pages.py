@@ -207,6 +207,19 @@ def test_a_study_that_was_refused_on_its_terms_has_a_page(site):
     assert "Sun and skin Refused Asked by ada" in site.steward().read("/")
 
 
+def test_a_waiting_study_names_those_accepted_since_and_is_then_compared_with_them(site):
+    waiting, other = site.propose(sites=("east", "north", "south", "west")), site.propose(title="Overtaking")
+    steward = site.steward()
+    assert "Overtaking" not in steward.read(page(waiting))
+    other.decide(approved=True)
+    assert site.review(other)
+    assert re.search("accepted these since.*Overtaking", steward.read(page(waiting)))
+    waiting.decide(approved=True)
+    assert not site.review(waiting)
+    words = steward.read(page(waiting))
+    assert "by 'west' alone" in words and "accepted these since" not in words
+
+
 def test_the_budget_is_shown_as_it_is_now(site):
     policy = Policy(budget={"rows": {"epsilon": 3, "delta": 1e-6}})
     keys = {"formula": "deaths ~ uvb", "columns": {"deaths": {"range": [0, 300]}, "uvb": {"range": [-10, 15]}}}

@@ -14,6 +14,7 @@ from fedinla_client.console.guards import NOTHING_LOADS
 from fedinla_client.console.studies import Shown, every_study
 from fedinla_client.site.budgets import Budgets
 from fedinla_client.site.folder import StudyFolder
+from fedinla_client.site.history import History
 from fedinla_client.site.standing import Standing
 
 _REPORT = "report.html"
@@ -60,6 +61,7 @@ class Pages:
             study=shown,
             budget_now=self._budget_now(shown),
             problem=problem,
+            since=self._accepted_since(shown),
             steps=[entry for entry in entries if not is_round(entry)],
             answers=[entry.event for entry in entries if isinstance(entry.event, Answered)],
             asked=list({each.event.digest: each.event for each in entries if isinstance(each.event, Asked)}.values()),
@@ -100,6 +102,15 @@ class Pages:
         with_rounds = "rounds" in request.args
         page = read_page(self._home, study, with_rounds, request.args.get("before", type=int), head)
         return render_template("audit.html", page=page, study=study, with_rounds=with_rounds, earlier_head=head)
+
+    def _accepted_since(self, study: Shown) -> list[Shown]:
+        """The studies of its data set that the review of a waiting study could not know of."""
+        if study.standing != Standing.WAITING or not (told := study.particulars) or told.fault:
+            return []
+        known = {study.id, *(each.study for each in told.overlaps)}
+        others = [each for each in every_study(self._home)[0] if each.id not in known]
+        alike = [each for each in others if each.particulars and each.particulars.dataset == told.dataset]
+        return [each for each in alike if History(self._home).has(each.id)]
 
     def _budget_now(self, study: Shown) -> str:
         """The review has what was left on arrival, and other studies may have been approved since."""

@@ -88,10 +88,13 @@ class History:
             cohorts = [Cohort.read(path) for path in paths if path.stem not in (study, "key")]
         return [each for each in cohorts if each.dataset == dataset]
 
+    def has(self, study: str) -> bool:
+        return self._file(study).exists()
+
     def holds(self, cohort: Cohort) -> bool:
-        if not (path := self._file(cohort.study)).exists():
+        if not self.has(cohort.study):
             return False
-        recorded = Cohort.read(path)
+        recorded = Cohort.read(self._file(cohort.study))
         return (recorded.file, recorded.sites) == (cohort.file, cohort.sites)
 
     def add(self, cohort: Cohort) -> None:
