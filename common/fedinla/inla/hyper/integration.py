@@ -67,13 +67,13 @@ class Integration:
 
 
 class _Placed:
-    """A `design` under `copula`, evaluated. Its conditionals are kept if all their factors fit in memory.
+    """A `design` under `copula`, evaluated at `theta`. Its conditionals are kept if all their factors fit in memory.
 
     Otherwise each batch is corrected while it has them.
     """
 
-    def __init__(self, evaluator: Evaluator, correct: Correct, design: Design, copula: Copula) -> None:
-        self.design, self.copula, self.theta, self._correct = design, copula, copula.theta(design.points), correct
+    def __init__(self, evaluator: Evaluator, correct: Correct, design: Design, copula: Copula, theta: Floats) -> None:
+        self.design, self.copula, self.theta, self._correct = design, copula, theta, correct
         self._entries = evaluator.conditionals.model.parameters.entries
         self._conditionals: list[Conditional] = []
         self._corrected: dict[int, CorrectedGaussian] = {}
@@ -121,7 +121,8 @@ def integrate(evaluator: Evaluator, correct: Correct) -> Integration:
     surrogate = Surrogate(model.parameters, evaluator.mode, evaluator.covariance)
     strategy, errors = model.study.inference.hyper_marginals, None
     if plain := model.study.inference.approximation == "laplace" and dimension > 2:
-        placed = _Placed(evaluator, correct, composite_design(dimension), split_normal_copula(evaluator))
+        design, copula = composite_design(dimension), split_normal_copula(evaluator)
+        placed = _Placed(evaluator, correct, design, copula, copula.theta(design.points))
         expected = placed.copula.log_density(placed.design.points)
         surrogate.fit(evaluator.theta, evaluator.log_density)
         draws = final_draws(model, surrogate, len(evaluator.theta))
@@ -169,7 +170,8 @@ def _refine(evaluator: Evaluator, correct: Correct, surrogate: Surrogate) -> tup
             evaluator.evaluate(surrogate.next_points(min(round(growth * spent), room)), budget.expensive)
         elif not placed or (designs < _MOST_DESIGNS and placed.is_outdated(surrogate.draws, size)):
             placed = None  # lets go of its factors
-            placed = _Placed(evaluator, correct, fitted_design(surrogate.draws, size), surrogate.draws.copula)
+            design, copula = fitted_design(surrogate.draws, size), surrogate.draws.copula
+            placed = _Placed(evaluator, correct, design, copula, surrogate.early(copula.theta(design.points)))
             expected, designs = surrogate.evaluate(placed.theta), designs + 1
         else:
             return placed, expected, errors

@@ -35,6 +35,7 @@ _STEP = 0.005  # in sds: a difference over it is within 0.003 of the slope, and 
 _ROUGH_SLOPES = 100.0  # their nugget is so much larger, as they are a digit less exact than the values
 _TEMPERING = 0.18  # new points follow this power of the density, so as to reach its tails (tuned)
 _GRID = 1 / 32  # in sds near the mode: far finer than the points lie, and far coarser than rounding
+_FEW_DIMENSIONS = 3  # up to here, the first two batches magnify rounding too little to need the grid
 _CENTRES = 100  # of the likely points, around which draws are placed; more cost more than they gain
 _CACHED = 30_000  # numbers in an array, of which two fit into the second cache of a core
 _PILOT = 1 << 11  # draws, which place a 95% limit to within 0.05 sd
@@ -128,10 +129,7 @@ class Surrogate:
         power = _TEMPERING * (1.5 if len(self.mode) <= 2 and not len(self._coefficients) else 1)
         priority = np.exp(2 * power * (candidates.log_density - candidates.log_density.max()))
         priority *= np.linspace(1, 1.1, len(priority))  # parts mirrored candidates, whose tie rounding would decide
-        theta = candidates.theta
-        if len(self._coefficients):  # off a grid, rounding would grow from batch to batch until it tipped a choice
-            places = np.round(np.arcsinh((theta - self.mode) / self._widths) / _GRID) * _GRID
-            theta = self.mode + self._widths * np.sinh(places)
+        theta = self.on_grid(candidates.theta) if len(self._coefficients) else self.early(candidates.theta)
         z, terms = features = self._features(self._u(theta))
         known = self._inverse_root @ self._observed(self._kernel(features).T)
         variances = 1 + (terms**2).sum(axis=1) - (known**2).sum(axis=0)
@@ -145,6 +143,15 @@ class Surrogate:
             variances -= factor[row] ** 2
             priority[best] = 0
         return np.asarray(theta[chosen])
+
+    def on_grid(self, theta: Floats) -> Floats:
+        """The nearest points of a grid. Off it, rounding would grow from batch to batch until it tipped a choice."""
+        places = np.round(np.arcsinh((theta - self.mode) / self._widths) / _GRID) * _GRID
+        return np.asarray(self.mode + self._widths * np.sinh(places))
+
+    def early(self, theta: Floats) -> Floats:
+        """The first batch and the design follow the mode smoothly, unless many more batches are likely."""
+        return self.on_grid(theta) if len(self.mode) > _FEW_DIMENSIONS else theta
 
     def errors(self, draws: Draws, functions: Floats) -> Floats:
         """(m,): the jackknife's error of the posterior means of `functions` (N, m), which are given at `draws`.
