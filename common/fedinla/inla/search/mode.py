@@ -43,7 +43,9 @@ def find_mode(
     A `rough` search only shows the integration where to look. It stops a step early, and takes fewer Newton rounds.
     """
     model, is_cheap = conditionals.model, not (budget.expensive or budget.many_rows)
-    analytic = AnalyticDerivatives(conditionals) if budget.expensive and len(model.parameters) else None
+    # A gradient takes fewer points than a stencil but more rounds, which a mixed model would rather save.
+    by_gradients = budget.expensive or (budget.many_rows and bool(model.effects) and not model.partial)
+    analytic = AnalyticDerivatives(conditionals) if by_gradients and len(model.parameters) else None
     plain = analytic or FiniteDifferences(conditionals, budget.many_rows and not model.quadratic, rough)
     derivatives = _Probing(plain, conditionals, design_rows, ahead=bool(orders) and is_cheap)
     near = _NEAR_BY_GRADIENTS if analytic else _NEAR
