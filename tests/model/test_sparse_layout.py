@@ -112,8 +112,11 @@ def test_each_answer_is_that_of_the_dense_layout(formula, family, keys):
         (slopes,) = each.rounds.sensitivity(theta[None], point.mode[None], (), covariance[None])
         of_nodes = point.mode, covariance[each.model.layout.diagonal], corrected.gradient_shift[0]
         of_nodes += corrected.own_cubes[0], slopes.trace_gradient
-        second = each.rounds.second_order(*arguments[:2], covariance[None]).value
-        found.append([point.log_density, slopes.theta_gradient, corrected.cubes, second, *(x[:size] for x in of_nodes)])
+        second = each.rounds.second_order(*arguments[:2], covariance[None])
+        of_nodes += (second.skews[0],)
+        assert second.skews.any()
+        sums = point.log_density, slopes.theta_gradient, corrected.cubes, second.value
+        found.append([*sums, *(x[:size] for x in of_nodes)])
     for one, other in zip(*found, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-4, atol=1e-5)
 

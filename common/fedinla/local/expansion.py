@@ -1,6 +1,6 @@
 """A site's log-likelihood of the shared nodes, with its private ones integrated out, around given points."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -113,16 +113,18 @@ class Expansion:
 
     def own_cubes(self, covariance: Floats) -> Floats:
         """(n, K): Σᵢ ℓ‴ᵢ Cov(ηᵢ, xⱼ)³ over the rows i that see the node j of an effect, from Σ on the layout (e, K)."""
+        cubes, nodes = np.empty(self.x.shape), self._sent.nodes.ravel()
+        for k, own in enumerate(self.own_covariances(covariance)):
+            cubes[:, k] = np.bincount(nodes, (self.third[:, k, None] * own * own * own).ravel(), len(cubes))
+        return cubes
+
+    def own_covariances(self, covariance: Floats) -> Iterator[Floats]:
+        """For each point, (rows, m): of each row's predictor with its nodes of effects, and then any anonymous ones."""
         design, covariance = self._sent, self.joint_covariance(covariance)
         added = self.integrated.added_covariances(covariance) if self.integrated else None
-        cubes = np.empty(self.x.shape)
         for k, entries in enumerate(covariance.T):
             own = design.own_covariances(entries)
-            own += 0.0 if added is None else added[:, :, k] * (design.weights != 0)
-            cubes[:, k] = np.bincount(
-                design.nodes.ravel(), (self.third[:, k, None] * own * own * own).ravel(), len(cubes)
-            )
-        return cubes
+            yield own if added is None else own + added[:, :, k] * (design.weights != 0)
 
     @cached_property
     def private_variance(self) -> Floats:

@@ -78,7 +78,7 @@ def _sums(
         return answer | {"thirds": _thirds(design, third) * triples_of(model.layout).scales(covariance.T)}
     skews, own = np.zeros((2, len(theta), model.size))
     for k in range(len(theta) if model.effects else 0):
-        cubes = own_cubes(design, covariance[:, k], variance[:, k])
+        cubes = own_cubes(design, covariance[:, k], variance[:, k], design.own_covariances(covariance[:, k]))
         skews[k] = np.bincount(design.nodes.ravel(), (third[:, k, None] * cubes).ravel(), model.size)
         answer["value"][k] -= (squared_skew[:, k] / variance[:, k] ** 3) @ (cubes**2).sum(axis=1) / 12
         shared = design.own_covariances(covariance[:, k])

@@ -34,18 +34,21 @@ def second_order(at: Expansion, covariance: Floats) -> dict[str, Floats]:
     by_row, skews = third * variance / 2, np.zeros((len(at.theta), model.size))
     if at.mode is not None:
         value += _of_private_nodes(at.mode, third, by_row, variance)
-    elif model.effects:
+    if model.effects:
         design = at.data.design
-        for k, entries in enumerate(covariance.T):
-            cubes = own_cubes(design, entries, variance[:, k])
+        for k, own in enumerate(at.own_covariances(covariance)):
+            cubes = own_cubes(design, covariance[:, k], variance[:, k], own[:, : design.nodes.shape[1]])
             skews[k] = np.bincount(design.nodes.ravel(), (third[:, k, None] * cubes).ravel(), model.size)
     return {"value": value, "tilt": at.gather(by_row).T * model.node_units, "skews": skews}
 
 
-def own_cubes(design: Design, covariance: Floats, variance: Floats) -> Floats:
-    """(rows, m): of how far one sd of each of a row's `nodes` moves its predictor, from Σ (e,) and v (rows,)."""
+def own_cubes(design: Design, covariance: Floats, variance: Floats, own: Floats) -> Floats:
+    """(rows, m): of how far one sd of each of a row's `nodes` moves its predictor.
+
+    From Σ (e,), v (rows,) and the predictor's `own` covariances with those nodes.
+    """
     sds = np.sqrt(np.maximum(covariance[design.model.layout.diagonal], 1e-200))
-    return _cubes(design.own_covariances(covariance) / sds[design.nodes], variance[:, None], axis=1)
+    return _cubes(own / sds[design.nodes], variance[:, None], axis=1)
 
 
 def _of_private_nodes(mode: PrivateMode, third: Floats, by_row: Floats, variance: Floats) -> Floats:
