@@ -10,7 +10,7 @@ from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
 from fedinla.errors import InputError, RefusalError
-from fedinla.linalg import Pattern, Solver, blas_threads, default_backend
+from fedinla.linalg import Pattern, Solver, blas_threads, compiled, default_backend
 from fedinla.linalg.elimination import eliminate
 from fedinla.linalg.ordering import nested_dissection
 from fedinla.linalg.threads import threads_by_block
@@ -149,3 +149,21 @@ def test_the_parts_of_a_selected_inverse_add_up_to_it(backend, parts):
     if backend == "compiled":
         unconstrained = Solver(pattern, backend=backend).factor(values)
         assert 0 < np.count_nonzero(unconstrained.selected_inverse(parts - 1, parts)) < pattern.nnz
+
+
+def test_threads_that_share_a_large_block_change_no_bit_of_the_factor(monkeypatch):
+    if not compiled.is_built():
+        pytest.skip("The kernel was not built.")
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        monkeypatch.delenv(variable, raising=False)
+    # Two dense groups of nodes, each linked to all of a third.
+    rng, group = np.random.default_rng(0), np.repeat([-1, 1, 0], [280, 280, 330])
+    noise = rng.normal(size=(890, 890)) * (np.outer(group, group) >= 0)
+    matrix, rhs = noise + noise.T + 200 * np.eye(890), rng.normal(size=890)
+    pattern, values = on_pattern(sparse.csr_array(matrix))
+    solver, solutions = Solver(pattern, backend="compiled"), []
+    for threads in (1, 2):
+        with ThreadpoolController().limit(limits=threads, user_api="blas"):
+            solutions.append(solver.factor(values).solve(rhs))
+    assert_array_equal(*solutions)
+    assert np.abs(matrix @ solutions[0] - rhs).max() < 1e-12

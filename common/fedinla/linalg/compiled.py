@@ -12,7 +12,7 @@ Scientific Computing 14, 1034-1056.
 
 import ctypes
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from ctypes import c_char_p, c_int, c_int64, c_void_p, py_object
 from functools import cache
 from itertools import pairwise
@@ -27,7 +27,7 @@ from fedinla.linalg.blocks import make_blocks
 from fedinla.linalg.elimination import inverse_permutation, permute
 from fedinla.linalg.ordering import Ordering, best_elimination
 from fedinla.linalg.pattern import Pattern
-from fedinla.linalg.threads import BLOCK_THREADS_PAY_FROM, threads_by_block
+from fedinla.linalg.threads import BLOCK_THREADS_PAY_FROM, cores, in_threads, threads_by_block, threads_in_force
 
 _Run = tuple[int, int, float]  # a range of blocks, and the operations of its first
 
@@ -66,19 +66,31 @@ class CompiledAnalysis:
     def factor(self, values: Floats) -> "CompiledCholesky":
         panels = np.zeros(self.factor_bytes // 8)
         panels[self.positions] = values
-        for first, last, work, places in self.prepared(self.all_blocks):
-            failed_at = _kernel().factorise(self.structure, first, last, panels.ctypes.data, work, places)
-            if failed_at >= 0:
-                raise NotPositiveDefiniteError(self.order[failed_at])
+        threads, (work, places) = min(cores(), threads_in_force()), self.scratch()
+        with threads_by_block() as prepare:
+            prepare(0)
+            for first, last, flops in self.all_blocks:
+                if threads > 1 and flops >= BLOCK_THREADS_PAY_FROM:
+                    for block in range(first, last):
+                        self._factorise_together(block, panels, threads)
+                else:
+                    self._check(_kernel().factorise(self.structure, first, last, panels.ctypes, work, places))
         return CompiledCholesky(self, panels)
 
-    def prepared(self, runs: Sequence[_Run]) -> Iterator[tuple[int, int, int, int]]:
-        """Each range of blocks under the BLAS threads that pay for it, with the addresses of scratch space."""
-        work, places = np.empty(self.structure.strip * self.most_rows), np.empty(self.most_rows, dtype=np.intc)
-        with threads_by_block() as prepare:
-            for first, last, flops in runs:
-                prepare(flops)
-                yield first, last, work.ctypes.data, places.ctypes.data
+    def scratch(self) -> tuple[object, object]:
+        """The kernel's `work` and `places`."""
+        return np.empty(_STRIP * self.most_rows).ctypes, np.empty(self.most_rows, dtype=np.intc).ctypes
+
+    def _factorise_together(self, block: int, panels: Floats, threads: int) -> None:
+        """BLAS's own threads spin as they wait for each other, and take ten times as long on a busy machine."""
+        kernel, arguments, parts = _kernel(), (self.structure, block, panels.ctypes), range(threads)
+        self._check(kernel.factorise_head(*arguments))
+        in_threads(lambda part: kernel.divide_tail(*arguments, part, threads), parts, threads=threads)
+        in_threads(lambda part: kernel.update_later(*arguments, part, threads, *self.scratch()), parts, threads=threads)
+
+    def _check(self, failed_at: int) -> None:
+        if failed_at >= 0:
+            raise NotPositiveDefiniteError(self.order[failed_at])
 
     def _runs(self, is_chosen: Bools) -> list[_Run]:
         kinds = is_chosen * (1 + (self._flops >= BLOCK_THREADS_PAY_FROM))
@@ -125,8 +137,11 @@ class CompiledCholesky:
 
     def _invert(self, runs: list[_Run]) -> Floats:
         analysis, inverse = self._analysis, np.empty_like(self._panels)
-        for first, last, *scratch in analysis.prepared(runs[::-1]):
-            _kernel().invert(analysis.structure, first, last, self._panels.ctypes.data, inverse.ctypes.data, *scratch)
+        arrays = self._panels.ctypes, inverse.ctypes, *analysis.scratch()
+        with threads_by_block() as prepare:
+            for first, last, flops in reversed(runs):
+                prepare(flops)
+                _kernel().invert(analysis.structure, first, last, *arrays)
         return inverse
 
     def _substitute(self, x: Floats, *steps: str) -> Floats:
@@ -134,10 +149,11 @@ class CompiledCholesky:
         if len(x) != len(analysis.order):
             raise ValueError(f"Expected {len(analysis.order)} rows, not {len(x)}.")
         work = np.empty(columns * analysis.most_rows)
-        for step in steps:
-            getattr(_kernel(), step)(
-                analysis.structure, analysis.count, self._panels.ctypes.data, columns, x.ctypes.data, work.ctypes.data
-            )
+        arguments = analysis.structure, analysis.count, self._panels.ctypes, columns, x.ctypes, work.ctypes
+        with threads_by_block() as prepare:
+            prepare(columns * analysis.most_rows**2)
+            for step in steps:
+                getattr(_kernel(), step)(*arguments)
         return x.take(analysis.rank, 0)
 
 
@@ -158,6 +174,9 @@ def _kernel() -> ctypes.CDLL:
     structure = ctypes.POINTER(_Structure)
     for function, result, arguments in (
         (library.factorise, c_int64, (c_int64, c_int64, c_void_p, c_void_p, c_void_p)),
+        (library.factorise_head, c_int64, (c_int64, c_void_p)),
+        (library.divide_tail, None, (c_int64, c_void_p, c_int, c_int)),
+        (library.update_later, None, (c_int64, c_void_p, c_int, c_int, c_void_p, c_void_p)),
         (library.invert, None, (c_int64, c_int64, c_void_p, c_void_p, c_void_p, c_void_p)),
         (library.solve_forward, None, (c_int64, c_void_p, c_int, c_void_p, c_void_p)),
         (library.solve_back, None, (c_int64, c_void_p, c_int, c_void_p, c_void_p)),

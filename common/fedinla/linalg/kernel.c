@@ -9,6 +9,8 @@
 
 typedef int64_t Index;
 
+enum { FEW_OPERATIONS = 512 }; /* take less time than the calls of BLAS that they would be cut into */
+
 /* As `_Structure` in compiled.py. */
 typedef struct {
     const Index *starts;     /* of each block's columns, and then the size */
@@ -44,6 +46,19 @@ static void product(const Structure *s, const char *ops, int m, int n, int k, do
     if (m && n) s->gemm(ops, ops + 1, &m, &n, &k, &alpha, a, &lda, b, &ldb, &beta, c, &ldc);
 }
 
+/* As `divide`, column by column. */
+static void substitute(int transposed, int m, int n, const double *l, Index ldl, double *b, Index ldb) {
+    for (int step = 0; step < n; step++) {
+        int j = transposed ? step : n - 1 - step;
+        double *restrict solved = b + j * ldb, reciprocal = 1 / l[j + j * ldl];
+        for (int i = 0; i < m; i++) solved[i] *= reciprocal;
+        for (int k = transposed ? j + 1 : 0; k < (transposed ? n : j); k++) {
+            double *restrict column = b + k * ldb, weight = transposed ? l[k + j * ldl] : l[j + k * ldl];
+            for (int i = 0; i < m; i++) column[i] -= weight * solved[i];
+        }
+    }
+}
+
 /* B (m x n) = B L^-1 for the `op` N, or B L^-T for T. By halves, since BLAS is far faster in products. */
 static void divide(const Structure *s, const char *op, int m, int n, const double *l, int ldl, double *b, int ldb) {
     int half = n / 2, rest = n - half, one = 1;
@@ -52,9 +67,8 @@ static void divide(const Structure *s, const char *op, int m, int n, const doubl
     if (!m) return;
     if (m == 1 && ldb == 1) {
         s->trsv("L", *op == 'T' ? "N" : "T", "N", &n, l, &ldl, b, &one);
-    } else if (n == 1) {
-        double reciprocal = 1 / *l;
-        for (int i = 0; i < m; i++) b[i] *= reciprocal;
+    } else if (n == 1 || (Index)m * n * n <= FEW_OPERATIONS) {
+        substitute(*op == 'T', m, n, l, ldl, b, ldb);
     } else if (*op == 'T') {
         divide(s, op, m, half, l, ldl, b, ldb);
         product(s, "NT", m, rest, half, -1, b, ldb, l + half, ldl, 1, right, ldb);
@@ -82,26 +96,48 @@ static Block locate(const Structure *s, Block b, int from, int *places) {
     return owner;
 }
 
-/* Factorises the blocks first..last in place, and subtracts L_RJ L_RJ^T from later ones. Returns -1, or the column
- * whose pivot is not positive. `work` holds a strip of the most rows, and `places` that many rows. */
+/* L_JJ of block k, in place. Returns -1, or the column whose pivot is not positive. */
+Index factorise_head(const Structure *s, Index k, double *factor) {
+    Block b = block_at(s, k);
+    int failed_at = 0;
+    s->potrf("L", &b.width, factor + b.offset, &b.height, &failed_at);
+    return failed_at ? b.start + failed_at - 1 : -1;
+}
+
+/* One of `parts` of L_RJ. The strips are the same for any number of parts, and so is the result. */
+void divide_tail(const Structure *s, Index k, double *factor, int part, int parts) {
+    Block b = block_at(s, k);
+    double *head = factor + b.offset;
+    int strip = 2 * s->strip;
+    for (int from = part * strip; from < b.below; from += parts * strip)
+        divide(s, "T", smaller(strip, b.below - from), b.width, head, b.height, head + b.width + from, b.height);
+}
+
+/* Subtracts one of `parts` of the columns of L_RJ L_RJ^T from later blocks. `work` holds a strip of the most rows, and
+ * `places` that many rows. */
+void update_later(const Structure *s, Index k, double *factor, int part, int parts, double *work, int *places) {
+    Block b = block_at(s, k), owner = b;
+    const double *tail = factor + b.offset + b.width;
+    int strip = smaller(s->strip, 16 * (2 + b.below / 128)); /* half of a strip's top square is wasted */
+    for (int from = part * strip; from < b.below; from += parts * strip) {
+        int length = b.below - from, count = smaller(strip, length);
+        product(s, "NT", length, count, b.width, 1, tail + from, b.height, tail + from, b.height, 0, work, length);
+        for (int j = from; j < from + count; j++) {
+            if (b.rows[j] >= owner.start + owner.width) owner = locate(s, b, j, places);
+            double *column = factor + owner.offset + (Index)places[j] * owner.height;
+            const double *update = work + (Index)(j - from) * length;
+            for (int i = j; i < b.below; i++) column[places[i]] -= update[i - from];
+        }
+    }
+}
+
+/* Those three steps, for the blocks first..last. */
 Index factorise(const Structure *s, Index first, Index last, double *factor, double *work, int *places) {
     for (Index k = first; k < last; k++) {
-        Block b = block_at(s, k), owner = b;
-        double *head = factor + b.offset, *tail = head + b.width;
-        int failed_at = 0;
-        s->potrf("L", &b.width, head, &b.height, &failed_at);
-        if (failed_at) return b.start + failed_at - 1;
-        divide(s, "T", b.below, b.width, head, b.height, tail, b.height);
-        for (int from = 0; from < b.below; from += s->strip) {
-            int length = b.below - from, count = smaller(s->strip, length);
-            product(s, "NT", length, count, b.width, 1, tail + from, b.height, tail + from, b.height, 0, work, length);
-            for (int j = from; j < from + count; j++) {
-                if (b.rows[j] >= owner.start + owner.width) owner = locate(s, b, j, places);
-                double *column = factor + owner.offset + (Index)places[j] * owner.height;
-                const double *update = work + (Index)(j - from) * length;
-                for (int i = j; i < b.below; i++) column[places[i]] -= update[i - from];
-            }
-        }
+        Index failed_at = factorise_head(s, k, factor);
+        if (failed_at >= 0) return failed_at;
+        divide_tail(s, k, factor, 0, 1);
+        update_later(s, k, factor, 0, 1, work, places);
     }
     return -1;
 }

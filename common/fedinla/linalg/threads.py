@@ -31,6 +31,12 @@ def cores() -> int:
     return min(own, int(told) or own) if told.isdecimal() else own
 
 
+def threads_in_force() -> int:
+    """How many BLAS may use just now."""
+    libraries = [library for library in _libraries().lib_controllers if library.user_api == "blas"]
+    return max((library.get_num_threads() or 1 for library in libraries), default=1)
+
+
 def is_alone() -> bool:
     """False within the threads of `in_order`, whose work is not divided further."""
     return not _IS_SHARING.get()
