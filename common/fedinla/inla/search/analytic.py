@@ -30,13 +30,11 @@ _SECANT_REACH = 100.0  # a squared length in sds; longer steps say little about 
 
 
 class _Slopes(NamedTuple):
-    """The log-likelihood's `gradient`, the prior's mixed derivatives M, and Σ times them and times the sites'."""
+    """The log-likelihood's `gradient`, the sites' derivatives, and the prior's mixed derivatives M."""
 
     gradient: Floats
     sites: Sensitivity
     prior_mixed: Floats
-    of_prior: Floats
-    of_sites: Floats
 
 
 class AnalyticDerivatives:
@@ -83,9 +81,10 @@ class AnalyticDerivatives:
             theta[None], start[None], tolerance, preconditioner=last.centre.factor if last else None
         )
         (slopes,) = self._slopes([centre])
-        if slopes is None:
+        if slopes is None or centre.factor is None:
             return failed_at(centre)
-        gradient, sites, prior_mixed, of_prior, of_sites = slopes
+        gradient, sites, prior_mixed = slopes
+        of_prior, of_sites = np.hsplit(centre.factor.solve(np.hstack([prior_mixed, sites.mixed_derivatives.T])), 2)
         prior_gradient, prior_curvature = self._model.parameters.prior_derivatives(theta, rounded=True)
         information = 0.5 * (self._prior_products(centre, prior_mixed) - prior_mixed.T @ of_prior)
         information += (
@@ -110,10 +109,9 @@ class AnalyticDerivatives:
         if sites.failed:
             return None
         sites, mixed = self._with_moving_mean(sites, point), self._field.mixed_derivatives(point.theta, point.mode)
-        of_prior, of_sites = np.split(factor.solve(np.hstack([mixed, sites.mixed_derivatives.T])), 2, axis=1)
         gradient = self._normaliser_gradient(point.theta) - 0.5 * (point.mode @ mixed + traces)
-        gradient += sites.theta_gradient + sites.trace_gradient @ (of_sites - of_prior)
-        return _Slopes(gradient, sites, mixed, of_prior, of_sites)
+        gradient += sites.theta_gradient + (sites.mixed_derivatives - mixed.T) @ factor.solve(sites.trace_gradient)
+        return _Slopes(gradient, sites, mixed)
 
     def _with_moving_mean(self, sites: Sensitivity, centre: Conditional) -> Sensitivity:
         """Where the coefficients' prior mean m follows θ, −½ (x − m)ᵀ P (x − m) depends on θ as a site's term does."""
