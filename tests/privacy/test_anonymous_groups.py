@@ -14,6 +14,7 @@ from fedinla.inla.rounds import Rounds
 from fedinla.inla.setup import agree
 from fedinla.local.site import Site
 from fedinla.model import Model
+from fedinla.plan import Plan
 from fedinla.release import own_features
 from fedinla.study import Study
 from fedinla.tables import read_table
@@ -141,3 +142,35 @@ def test_a_coordinator_cannot_give_groups_nodes_without_asking(tmp_path, policy,
     model = agreed(study, in_process(study, by_site(frame)))
     with pytest.raises(RefusalError, match=words):
         curvature(model, Gated(study, frame, policy, tmp_path, **changes), model.parameters.start)
+
+
+@pytest.mark.slow
+def test_a_dose_that_one_patient_of_a_hospital_had_is_not_sent_in_its_row(tmp_path):
+    """At that site, the other hospital's doses hide it in every sum."""
+    dosed = FRAME.assign(x=FRAME.x.abs().mask(FRAME.hospital == 0, 0))
+    dosed.loc[dosed.index[dosed.hospital == 0][0], "x"] = 1.7
+
+    def plan(areas, frame, folder):
+        (tmp_path / folder).mkdir()
+        return first_answer(study_of(areas), Gated(study_of(areas), frame, THIN, tmp_path / folder)).plan
+
+    assert plan(60, dosed.assign(x=dosed.x.mask(dosed.x == 1.7, 0)), "a").anonymous
+    assert not plan(60, dosed, "b").anonymous
+    with pytest.raises(RefusalError, match=r"'s0'.*max_leverage \(in a group of 'site:hospital', the term 'x' singles"):
+        plan(6_000, dosed, "c")
+
+
+def test_groups_that_passed_before_the_knots_came_are_judged_again_at_them(tmp_path):
+    """The first hospital has one row above the first knot, which a straight line does not single out."""
+    frame = FRAME.assign(x=FRAME.x.mask(FRAME.hospital == 0, -1 - FRAME.x.abs()))
+    frame.loc[frame.index[frame.hospital == 0][0], "x"] = 1.0
+    study = study_of(formula="level ~ ns(x, 3) + (1 | site:hospital)")
+    model = agreed(study, in_process(study, by_site(frame)))
+
+    class Early(Gated):
+        def ask(self, request):
+            plan = Plan.from_json(request.plan).model_copy(update={"anonymous": model.plan.anonymous, "format": 3})
+            return super().ask(replace(request, plan=plan.to_json()))
+
+    with pytest.raises(RefusalError, match=r"'s0'.*in a group of 'site:hospital', the term 'ns"):
+        agree(study, Early(study, frame, THIN, tmp_path))

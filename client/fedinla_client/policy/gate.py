@@ -82,7 +82,7 @@ class Gate:
         self._left_to_total: list[Breach] = []
         self._transforms: dict[str, Transform] = {}
         self._intervals: Intervals | None = None
-        self._anonymous: set[str] = set()
+        self._anonymous: set[str] = set()  # the terms whose groups have passed at those knots and cuts
         site.rules = policy if policy.checks_rows_of(proposal.dataset) else None
         site.fewest_at_risk = policy.node_rule[1] * policy.checks_rows_of(proposal.dataset)
 
@@ -285,6 +285,7 @@ class Gate:
             found = [each._replace(what=f"{each.what} at the pooled knots; fewer may pass") for each in found]
             self._refuse_own(found)
         self._transforms |= given
+        self._anonymous.clear()
 
     def _check_cuts(self, plan: Plan) -> None:
         """Like knots, those that the set-up places come after the review."""
@@ -294,6 +295,7 @@ class Gate:
         if found := self._breaches(rows, self._transforms):
             self._refuse_own(found)
         self._rows, self._intervals = rows, plan.intervals
+        self._anonymous.clear()
 
     def _check_anonymous(self, plan: Plan) -> None:
         """Whether private groups have nodes follows from their pooled number, which also comes after the review."""

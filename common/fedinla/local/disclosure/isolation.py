@@ -1,6 +1,6 @@
 """The places where a study could isolate a few rows: one term, the response, the weights, or all columns together."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
 import numpy as np
@@ -18,9 +18,24 @@ def isolations(view: View, most: int, share: float, with_nodes: bool) -> list[tu
 
     Single parts are named if they can be. Failing that, the first combination is.
     """
-    person = np.unique(view.rows.people.on(view.rows.lines), return_inverse=True)[1]
+    person = _persons(view, slice(None))
     found = list(_isolating(_parts(view), most, share, person))
     return found or list(islice(_isolating(_combinations(view, with_nodes), most, share, person), 1))
+
+
+def isolations_within(view: View, groups: Sequence[Ints], most: int, share: float) -> Iterator[tuple[str, list[int]]]:
+    """As `isolations`, for each term by itself in the rows of each group. A term is named once."""
+    for term in (each for each in view.terms if len(view.cell_keys(each)) < len(each)):  # the others are just cells
+        columns = list(view.columns([term]))
+        for rows in groups:
+            span = Span(chain([np.ones(len(rows))], (column[rows] - column[rows[0]] for column in columns)))
+            if isolated := span.isolated(most, share, _persons(view, rows)):
+                yield f"the term '{term_name(term)}'", list(rows[isolated])
+                break
+
+
+def _persons(view: View, rows: Ints | slice) -> Ints:
+    return np.unique(view.rows.people.on(view.rows.lines[rows]), return_inverse=True)[1]
 
 
 def _isolating(candidates: Candidates, most: int, share: float, person: Ints) -> Iterator[tuple[str, list[int]]]:

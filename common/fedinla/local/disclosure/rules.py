@@ -162,9 +162,13 @@ def _of_rows(rules: RowRules, view: View, exposed: Cells) -> list[Breach]:
         unweighted = isolations(view, *limits, with_nodes)
         condition = "max_leverage" if unweighted else ""
         for subject, isolated in unweighted or weighted_isolations(view, *limits):
-            what, lines = f"{subject} singles out too few {people.noun}", _listed(view.rows.lines[isolated])
-            found.append(Breach("max_leverage", what, f"{subject}: line {lines}", summed=True, condition=condition))
+            found.append(singled_out(view, subject, isolated)._replace(summed=True, condition=condition))
     return found
+
+
+def singled_out(view: View, subject: str, isolated: list[int]) -> Breach:
+    what = f"{subject} singles out too few {view.rows.people.noun}"
+    return Breach("max_leverage", what, f"{subject}: line {_listed(view.rows.lines[isolated])}")
 
 
 def _of_risk_sets(rules: RowRules, view: View, risk_sets: RiskSets) -> Iterator[Breach]:
