@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 from fedinla import InputError, Posterior
 from fedinla.errors import RefusalError
 from fedinla.inla.conditional import Conditionals
-from fedinla.inla.layout import with_sparse_layout
+from fedinla.inla.layout import why_dense, with_sparse_layout
 from fedinla.inla.rounds import Rounds
 from fedinla.inla.setup import agree
 from fedinla.local.site import Site
@@ -215,6 +215,24 @@ def test_the_refusal_of_a_dense_study_gives_the_key_that_makes_it_sparse():
     assert (
         engine(DENSE, frame, **keys, effects=area_effect(6_000, contains=["site:patient"])).model.layout.nnz == 12_001
     )
+
+
+def test_a_fit_that_stays_dense_says_why_before_the_wait():
+    class Told(Exception):
+        pass
+
+    def progress(note):
+        if "slow" in note:
+            raise Told(note)
+
+    keys = {"formula": "level ~ x + (1 | site:patient)", "family": "gaussian"}
+    study = Study.from_keys(keys | {"effects": area_effect(800)})
+    with pytest.raises(Told, match=r'holds 322,003 numbers.*add contains = \["site:patient"\] to \[effects.area\]'):
+        fit_exact(study, in_process(study, by_site(FRAME)), progress)
+    assert not list(why_dense(engine(SPARSE, **keys, effects=WITHIN).model, SPARSE))
+    assert not list(why_dense(engine(SPARSE, **HOSPITALS).model, SPARSE))
+    (note,) = why_dense(engine(DENSE, **HOSPITALS).model, SPARSE)
+    assert "policy" in note and "contains" not in note
 
 
 def test_crossed_effects_have_just_the_pairs_that_rows_have():

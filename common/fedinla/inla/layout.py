@@ -1,6 +1,6 @@
 """The set-up rounds that make a large layout sparse: nodes for few private groups, and the pairs that rows have."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from fedinla.errors import RefusalError
 from fedinla.inla.budget import DEFAULT_LIMITS, CostLimits
 from fedinla.model import Model
 from fedinla.model.layout import MAX_ENTRIES, MAX_PAIRS
+from fedinla.model.terms import SharedEffect
 from fedinla.plan import packed_integers
 from fedinla.questions.layout import PAIRS, TAG_BITS, TAGS
 from fedinla.questions.question import Question
@@ -32,6 +33,20 @@ def with_sparse_layout(model: Model, sites: Sites, limits: CostLimits = DEFAULT_
     return model
 
 
+def why_dense(model: Model, limits: CostLimits = DEFAULT_LIMITS) -> Iterator[str]:
+    """Of the model that `with_sparse_layout` gave. No doubt about the result, but the reason for a long wait."""
+    if not (largest := _largest_linked(model, limits)):
+        return
+    slow = f"Each answer holds {model.layout.nnz:,} numbers for one hyperparameter point, which is slow."
+    if not model.anonymous and TAGS.applies(model.study) and _spanning_terms(model, limits):
+        yield (
+            f"{slow} Private effects link all nodes of '{largest.name}', because a site's policy, or a member's older "
+            "release, allows no anonymous groups. Most policies need min_node_rows = 1 for them."
+        )
+    else:
+        yield f"{slow} {model.structure.linking_of(largest)}"
+
+
 def _can_ask(question: Question[Model], model: Model, sites: Sites) -> bool:
     if not question.applies(model.study):
         return False
@@ -44,11 +59,16 @@ def _can_ask(question: Question[Model], model: Model, sites: Sites) -> bool:
     return not outdated
 
 
-def _spanning_terms(model: Model, limits: CostLimits) -> list[int]:
-    """Those private terms that link all nodes of the largest effect, if their coefficients are fewer than the nodes."""
+def _largest_linked(model: Model, limits: CostLimits) -> SharedEffect | None:
+    """Of the effects whose nodes are all linked, if that costs much."""
     linked = [effect for effect in model.effects if effect.name in model.structure.linked]
     largest = max(linked, key=lambda effect: len(effect.visible), default=None)
-    if largest is None or len(largest.visible) ** 2 / 2 < limits.linked_entries:
+    return largest if largest and len(largest.visible) ** 2 / 2 >= limits.linked_entries else None
+
+
+def _spanning_terms(model: Model, limits: CostLimits) -> list[int]:
+    """Those private terms that link all nodes of the largest effect, if their coefficients are fewer than the nodes."""
+    if not (largest := _largest_linked(model, limits)):
         return []
     terms = {index: term for index, term in enumerate(model.private) if term.name not in largest.contains}
     counts = [model.plan.private[term.name] for term in terms.values()]

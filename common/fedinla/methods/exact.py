@@ -26,7 +26,7 @@ from fedinla.inla.hyper.conflict import prior_conflicts
 from fedinla.inla.hyper.evaluator import Evaluator
 from fedinla.inla.hyper.integration import integrate
 from fedinla.inla.latent import Corrector
-from fedinla.inla.layout import with_sparse_layout
+from fedinla.inla.layout import why_dense, with_sparse_layout
 from fedinla.inla.propagation import Propagation
 from fedinla.inla.quadrature import first_orders
 from fedinla.inla.rounds import Rounds
@@ -72,6 +72,8 @@ def fit_exact(
     for note in of_size(study, agreement.design_rows):
         progress(note)
     model = with_sparse_layout(model, sites, limits)
+    for note in why_dense(model, limits):
+        progress(note)
     agreement, rounds = replace(agreement, plan=model.plan), Rounds(model, sites)
     field = Field(model, occupied := occupied_entries(rounds))
     budget = plan_budget(field, agreement.design_rows, limits)

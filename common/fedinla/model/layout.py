@@ -132,13 +132,18 @@ class Structure:
         a, b = self._unlisted[int(np.argmax(self._counts))]
         if not {a.name, b.name} <= self.linked:
             return f"Every node of '{a.name}' is linked to every node of '{b.name}'. Make one of them coarser."
+        return self.linking_of(a)
+
+    def linking_of(self, effect: SharedEffect) -> str:
+        """Why all its nodes are linked, and the remedies."""
         names = ", ".join(f'"{name}"' for name in self.private)
         key = (
             " If each private group lies within one of its nodes, as a patient does in an area, add "
-            f"contains = [{names}] to [effects.{a.name}]."
+            f"contains = [{names}] to [effects.{effect.name}]. Groups that are few and large, as hospitals are, need "
+            "no key, but only the exact method without [standardise] or [forest] keeps them sparse."
         )
         return (
-            f"Private effects and risk sets link all nodes of '{a.name}'.{key if names else ''} Otherwise use a "
+            f"Private effects and risk sets link all nodes of '{effect.name}'.{key if names else ''} Otherwise use a "
             'coarser effect, or share a private one, as in [effects.centre] with model = "iid" and index = "site"; '
             "the coordinator then sees it."
         )
