@@ -100,6 +100,16 @@ def test_a_person_counts_for_at_most_the_declared_rows():
     assert 0.9 * base.sensitivity**2 < distance(base, neighbour, request) <= base.sensitivity**2
 
 
+def test_which_rows_are_kept_of_one_person_depends_on_no_other():
+    study, frame = study_of({"person": "id", "most_rows": 2}, **MODELS["gaussian"]), people(60)
+    frame["id"], frame["level"] = np.random.default_rng(0).integers(12, size=60), np.arange(60) / 10
+    kept = set(site_of(study, frame).rows.y)
+    assert len(kept) == frame["id"].value_counts().clip(upper=2).sum()
+    assert not len(site_of(study, frame[:0]).rows.y) and not len(site_of(study, frame.assign(id=None)).rows.y)
+    for person, own in frame.groupby("id"):
+        assert set(site_of(study, frame[frame["id"] != person]).rows.y) == kept - set(own["level"])
+
+
 def test_the_sums_drop_a_row_that_is_too_long_whoever_made_it():
     vectors, roots = np.array([[0.6, 0.6, np.nan, np.inf, 1.0]]), np.array([[0.5, 0.9, 0, 0, 0.02]])
     sums = bounded_sums([Block(vectors, roots)], (1,), 1)

@@ -79,7 +79,7 @@ class RowTable(Table):
         return Labels(np.maximum(codes, -1), tuple(levels)), codes < -1
 
     def read_identifiers(self, column: str) -> Labels:
-        """Spellings that may be one identifier are taken for one, which can only leave rows out."""
+        """Spellings that may be one identifier are taken for one, or a person would count several times."""
         cells, _ = self._cleaned(column)
         keys = [
             _or("", lambda cell: "" if is_gap(cell) else loose_label(canonical_label(cell)), c) for c in cells.distinct

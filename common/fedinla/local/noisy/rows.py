@@ -1,5 +1,6 @@
 """A table as a private study uses it. What a row becomes depends on no other person's, and no row raises an error."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -143,10 +144,14 @@ def _used(
 ) -> tuple[Bools, dict[str, Bools]]:
     """The eligible rows that are used, and the others by their first cause."""
     notes = {}
-    people = table.read_identifiers(privacy.person).codes if privacy.person else np.arange(len(table))
-    for cause, is_faulty in {**faults, f"'{privacy.person}' has no value": people < 0}.items():
+    people = table.read_identifiers(privacy.person) if privacy.person else None
+    if people is not None:
+        faults = {**faults, f"'{privacy.person}' has no value": people.codes < 0}
+    for cause, is_faulty in faults.items():
         notes[f"left out because {cause}"], is_used = is_used & is_faulty, is_used & ~is_faulty
-    is_surplus = is_used & _beyond(privacy.most_rows, np.where(is_used, people, -1))
+    is_surplus = np.zeros(len(table), dtype=bool)
+    if people is not None:
+        is_surplus[is_used] = _surplus(privacy.most_rows, people.codes[is_used], people.names)
     return is_used & ~is_surplus, notes | {"left out because the person has more than most_rows": is_surplus}
 
 
@@ -170,12 +175,16 @@ def _read(study: Study, table: RowTable) -> tuple[dict[str, Floats], dict[str, L
     return numbers, labels, faults
 
 
-def _beyond(most: int, people: Ints) -> Bools:
-    """The rows after each person's first `most`."""
-    order = np.argsort(people, kind="stable")
-    is_beyond = np.zeros(len(people), dtype=bool)
-    is_beyond[order[most:]] = people[order[most:]] == people[order[:-most]]
-    return is_beyond
+def _surplus(most: int, people: Ints, identifiers: Sequence[str]) -> Bools:
+    """All but `most` of each person's rows, which are evenly spaced from a start that the identifier's hash gives.
+
+    Each of a person's rows is then as likely to be kept. The first ones would bias a fit to rows sorted by outcome.
+    """
+    hashes = (hashlib.sha256(ascii(each).encode()).digest()[:4] for each in identifiers)
+    starts, counts = np.frombuffer(b"".join(hashes), dtype="<u4"), np.bincount(people)
+    order, ranks = np.argsort(people, kind="stable"), np.zeros(len(people), dtype=np.int64)
+    ranks[order] = np.arange(len(people)) - (counts.cumsum() - counts)[people[order]]
+    return (ranks + starts[people]) * most % counts[people] >= most
 
 
 def _described(name: str, frame: Frame, study: Study, sites: Sequence[str]) -> Floats:
