@@ -74,7 +74,7 @@ def test_the_whole_cost_is_reserved_and_what_is_not_released_is_given_back(conso
         with pytest.raises(RefusalError, match="has ε = 0 left"):
             finish(consortium, table(epsilon=0.1))
     await_closed(consortium, consortium.analyst.statuses()[0].id)
-    assert spent(consortium) == pytest.approx(0.02 * ONE)
+    assert spent(consortium) == pytest.approx(schedule(LOGISTIC)[0].rho)
 
 
 def test_a_repeated_request_gets_the_stored_answer_and_another_is_refused(consortium, files):

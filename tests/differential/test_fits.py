@@ -20,6 +20,7 @@ from tests.differential.studies import (
     map_keys,
     people,
     seeded_fit,
+    site_of,
     split,
     study_of,
 )
@@ -38,9 +39,13 @@ FRAME = people(4000)
     ],
 )
 def test_with_little_noise_it_is_the_plain_posterior(keys):
-    private, plain = seeded_fit(study_of({"epsilon": 100}, **keys), FRAME), fit({"a": FRAME}, **keys)
-    assert private.fixed.names == plain.fixed.names and private.summary["warnings"] == []
-    found, expected = (np.vstack([each.fixed.values, each.hyper.values]) for each in (private, plain))
+    fits, plain = (
+        [seeded_fit(study_of({"epsilon": 100}, **keys), FRAME, k) for k in range(3)],
+        fit({"a": FRAME}, **keys),
+    )
+    assert all(each.fixed.names == plain.fixed.names and each.summary["warnings"] == [] for each in fits)
+    *values, expected = (np.vstack([each.fixed.values, each.hyper.values]) for each in (*fits, plain))
+    found = np.mean(values, axis=0)
     assert np.abs((found[:, 0] - expected[:, 0]) / expected[:, 1]).max() < 0.6
     assert found[:, 1] / expected[:, 1] == pytest.approx(1.04, abs=0.08)
 
@@ -53,6 +58,36 @@ def test_strong_effects_and_a_wide_range_still_give_the_plain_posterior():
     private = seeded_fit(study_of({"epsilon": 20}, **MODELS["binomial"], columns={"age": {"range": [0, 999]}}), frame)
     found, expected = private.fixed.values, fit({"a": frame}, **MODELS["binomial"]).fixed.values
     assert private.summary["warnings"] == [] and np.abs((found - expected)[:, 0] / expected[:, 1]).max() < 1.5
+
+
+def skewed(rows=6000):
+    """Correlated laboratory values, which fill a fiftieth of the ranges that are declared for them."""
+    rng, frame = np.random.default_rng(3), people(rows)
+    values = np.exp(0.4 * rng.standard_normal((rows, 1)) + 0.25 * rng.standard_normal((rows, 3)))
+    frame[["u", "v", "w"]] = values
+    frame["died"] = 1 * (rng.logistic(size=rows) < (frame["age"] - 80) / 15 + 0.3 * values[:, 0])
+    keys = {"formula": "died ~ age + arm + u + v + w", "family": "binomial"}
+    return frame, keys, {name: {"range": [0, 50]} for name in "uvw"}
+
+
+def test_skewed_covariates_at_the_end_of_wide_ranges_cost_little_width():
+    frame, keys, columns = skewed()
+    plain = fit({"a": frame}, **keys).fixed.values[:, 1]
+    widths = [seeded_fit(study_of(**keys, columns=columns), frame, k).fixed.values[:, 1] / plain for k in range(3)]
+    assert np.median(widths, axis=0).max() < 1.6
+
+
+def test_outlying_rows_make_no_other_interval_narrower_than_the_plain_one():
+    frame, keys, columns = skewed()
+    frame[["v", "w"]] *= np.where(np.random.default_rng(4).random((len(frame), 2)) < 0.01, 8, 1)
+    private = seeded_fit(study_of({"epsilon": 20}, **keys, columns=columns), frame)
+    assert (private.fixed.values[:, 1] / fit({"a": frame}, **keys).fixed.values[:, 1]).min() > 0.99
+
+
+def test_a_persons_rows_are_kept_whatever_their_order():
+    frame = FRAME.assign(id=FRAME["id"] // 5).sort_values("died")
+    rows = site_of(study_of({"person": "id", "most_rows": 2}, **MODELS["binomial"]), frame).rows
+    assert len(rows.y) == 1600 and rows.y.mean() == pytest.approx(frame["died"].mean(), abs=0.025)
 
 
 @pytest.mark.slow
@@ -76,6 +111,7 @@ def test_the_intervals_allow_for_the_noise(family):
         ({}, FRAME.assign(age=FRAME["age"] * 1.5), "outside its declared range"),
         ({"sizes": {"rows": 4000}}, FRAME.replace("old", "previous"), "rows took part, of the 4,000"),
         ({"epsilon": 50}, FRAME.assign(died=FRAME["died"] * (FRAME["arm"] == "new")), "did not reach the mode"),
+        ({"epsilon": 100}, FRAME.assign(died=1 * (FRAME["age"] > 60)), "did not reach the mode"),
     ],
 )
 def test_a_fit_that_cannot_be_trusted_says_so(privacy, frame, warning):
@@ -134,6 +170,7 @@ def test_from_python_the_result_states_its_guarantee_and_loads(keys, tmp_path):
     for text in (str(loaded), (tmp_path / "out" / "report.html").read_text()):
         text = " ".join(text.split())
         assert "ε = 1 and δ = 1e-06" in text and "no ledger" in text and ("times as wide" in text) == ("family" in keys)
+        assert ("outlying covariates" in text) == (keys.get("family") == "gaussian")
     assert not (tmp_path / "out" / "sites").exists() and not (tmp_path / "out" / "flow.csv").exists()
     if "family" in keys:
         assert (loaded.predict(FRAME[:5].assign(expected=1.0))["sd"] > 0).all()

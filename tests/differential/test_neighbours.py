@@ -87,7 +87,7 @@ def append(line):
 @pytest.mark.slow
 def test_a_malformed_row_changes_no_message_but_the_noisy_numbers(heard, tmp_path):
     plain = transcript(heard, tmp_path / "plain", lambda file: None)
-    assert len(plain["Work"]) == 1 + 2 * 8 and plain["Work"][0].seat.data_tag == b""
+    assert len(plain["Work"]) == 1 + 2 * 10 and plain["Work"][0].seat.data_tag == b""
     assert [each.stance for each in plain["Report"]] == [1, 2, 4]
     assert transcript(heard, tmp_path / "malformed", append(b'7,"old\xff,,1e999;x\n')) == plain
 

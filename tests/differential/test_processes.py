@@ -36,7 +36,7 @@ def test_a_killed_site_sends_the_same_bytes_again_and_is_charged_once(tmp_path):
         assert deployment.result(held).summary["privacy"]["epsilon"] == 1
         until(lambda: not Ledger(home).charges()[held].is_open)
     sent = [(each.request, each.digest) for each in answers(home, held)]
-    assert len(sent) > len(set(sent)) == 8
+    assert len(sent) > len(set(sent)) == 10
     assert Ledger(home).spent("rows", "") == pytest.approx(rho_of(1, 1e-6))
     logged = [each.charge for each in StudyFolder(home, held).log.events(held) if isinstance(each, Charged)]
     assert sum(each.is_open for each in logged) == 1

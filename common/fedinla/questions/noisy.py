@@ -27,8 +27,9 @@ TOTALS_WEIGHTS = (2 / 6**0.5, 2 / 6**0.5, 1 / 6**0.5, 1 / 6**0.5)
 # What the last of a STEP's sums is multiplied by. It is the curvature's trace with w(1 − w) for each row's weight w.
 SHORTFALL_WEIGHT = 0.3
 
-# Parts of the budget. The first steps only find the mode and the whitening, and the last ones give the estimate.
-SEARCH_SHARES, FINAL_SHARES = (0.06, 0.06, 0.06), (0.12, 0.18, 0.22, 0.28)
+# Parts of the budget. The first steps only whiten the columns, the next find the mode, and the last give the estimate.
+WHITENING_SHARES, SEARCH_SHARES, FINAL_SHARES = (0.015, 0.015), (0.04, 0.04, 0.04), (0.14, 0.2, 0.24, 0.28)
+_STEP_SHARES = WHITENING_SHARES + SEARCH_SHARES + FINAL_SHARES
 _TOTALS_SHARE, _RESIDUAL_SHARES, _TABLE_SHARE = 0.02, (0.04, 0.08), 0.25
 
 
@@ -49,7 +50,7 @@ def schedule(study: Study) -> tuple[Release, ...]:
     if study.privacy.areas:
         shares = [(COUNTS, 1.0)]
     elif study.has_model:
-        shares = [(TOTALS, _TOTALS_SHARE), *((STEP, share) for share in SEARCH_SHARES + FINAL_SHARES)]
+        shares = [(TOTALS, _TOTALS_SHARE), *((STEP, share) for share in _STEP_SHARES)]
         shares += [(RESIDUALS, share) for share in _RESIDUAL_SHARES if study.distribution.hypers]
     shares += [(TABLE, _TABLE_SHARE)] if study.describe else []
     unit = rho_of(study.privacy.epsilon, study.privacy.delta) / sum(share for _, share in shares)
@@ -110,8 +111,7 @@ QUESTIONS = (
     ),
     _question(
         STEP,
-        f"{len(SEARCH_SHARES + FINAL_SHARES)} times, the log-likelihood's gradient and curvature, with a bound on each "
-        "row's part",
+        f"{len(_STEP_SHARES)} times, the log-likelihood's gradient and curvature, with a bound on each row's part",
         _step,
     ),
     _question(

@@ -24,6 +24,14 @@ def _sentences(result: Result) -> Iterator[str]:
     if "width" in found:
         subject = "areas' intervals" if keys.areas else "intervals"
         yield f"The {subject} allow for the noise, and are about {found['width']:.2f} times as wide as without it."
+    study = result.study
+    if "widths" in found and any(
+        name in study.domain.ranges for each in study.terms.variables for name in each.columns
+    ):
+        yield (
+            "Rows with outlying covariates count for less, so if a skewed covariate's effect is not linear, its "
+            "estimate can differ from an ordinary fit's by more than its interval."
+        )
     if found.get("local"):
         yield "It was fitted locally, where no ledger is kept: every further fit to these rows spends its ε again."
 

@@ -26,6 +26,7 @@ _SWAMPED = 5.0  # an interval this many times as wide as without privacy is most
 _REMEDY = "Raise epsilon, narrow the declared ranges, use fewer terms, or add rows."
 _CAP_IN_SDS, _CAP_NOISE = 4.0, 0.3  # a residual's cap is higher if the noise stays below this share of sampling's
 _LEVEL_ERROR = 0.3  # in a level's predictor. Without events, each step moves it by 1, which gives 0.5
+_LEAST_WEIGHT = 0.6  # the mean weight of rows under the tightest bound
 _SD_POINTS = 15
 
 
@@ -127,19 +128,26 @@ def _near_scores(model: Model, final: list[Score], total: float) -> tuple[Score,
 
     If a point's predictors are off by δ in root mean square, its linear equation is off by up to δ²/2. It is near if
     that is below the posterior sd of the mean predictor, and that error then counts as noise, shared among all
-    directions. No single level may be far off either. `total` is the sum of the rows' curvatures.
+    directions. No single level may be far off either. `total` is the rows' curvature at the mean response.
     """
     if model.quadratic:
         return Score.mean(final), True
-    spans = np.where([bool(each.parts) for each in model.fixed.columns], math.sqrt(12), 1.0) * ~is_measured(model)
+    fixed = model.fixed
+    spans = np.where([bool(each.parts) for each in fixed.columns], math.sqrt(12), 1.0) * ~is_measured(model)
     for first in range(len(final)):
         score = Score.mean(final[first:])
         found, information = _Gaussian.of(model, score, 1.0), score.information()
         gaps = np.array([each.point for each in final[first:]]) - found.mean
-        error = np.einsum("ki,ij,kj", gaps, information, gaps) / len(gaps) / total / 2
-        of_levels = np.mean((spans * gaps) ** 2, axis=0).max() / 2
-        if error**2 < np.trace(information @ found.covariance) / model.size / total and of_levels < _LEVEL_ERROR:
-            misfit = error**2 * total * np.trace(score.curvature).clip(0) / model.size**2
+        # Near separation, few rows have any curvature left.
+        held = min(
+            total, fixed.constant @ information @ fixed.constant / _LEAST_WEIGHT if fixed.spans_constant else total
+        )
+        error = np.einsum("ki,ij,kj", gaps, information, gaps) / len(gaps) / held / 2
+        # A level without events moves at every step, but the noise hides its last moves.
+        drift = (final[0].point - found.mean) / 2
+        of_levels = (spans**2 * np.maximum(np.mean(gaps**2, axis=0), drift**2)).max() / 2
+        if error**2 < np.trace(information @ found.covariance) / model.size / held and of_levels < _LEVEL_ERROR:
+            misfit = error**2 * held * np.trace(score.curvature).clip(0) / model.size**2
             return replace(score, gradient_sd=math.sqrt(score.gradient_sd**2 + misfit)), True
     return score, False
 

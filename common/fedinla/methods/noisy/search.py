@@ -1,7 +1,9 @@
 """Newton's method on noisy gradients and curvatures, in a fixed number of steps.
 
-The noise is alike in all directions, so each step whitens the columns by the curvature so far. The last steps keep one
-whitening, and their mean is one linear equation for the coefficients β:
+The noise is alike in all directions, so each step whitens the columns by the curvature so far. A step can magnify a
+direction only by as much as the curvature exceeds its noise, and a skewed column may fill a hundredth of its range. So
+the first steps spend all on the curvature. The last steps keep one whitening, and their mean is one linear equation
+for the coefficients β:
 
     g ≈ H (β − b) + sampling error + noise,     at the mean point b.
 
@@ -21,7 +23,7 @@ from fedinla.methods.noisy.bound import Bound
 from fedinla.methods.noisy.columns import first_whitening, is_measured, node_moments, remeasured
 from fedinla.methods.noisy.releases import Releases
 from fedinla.model import Model
-from fedinla.questions.noisy import FINAL_SHARES, SEARCH_SHARES, SHORTFALL_WEIGHT, STEP
+from fedinla.questions.noisy import FINAL_SHARES, SEARCH_SHARES, SHORTFALL_WEIGHT, STEP, WHITENING_SHARES
 
 # One step moves the predictor by at most a limit from a column's middle to its end, or over three of its sds. On a
 # log or logit scale, a longer step can overshoot by more than the remaining steps undo.
@@ -29,6 +31,7 @@ from fedinla.questions.noisy import FINAL_SHARES, SEARCH_SHARES, SHORTFALL_WEIGH
 _NOISY_MOVE, _LONGEST_LEVEL, _LONGEST_SLOPE, _SLIGHT = 0.7, 1.1, 3.0, 0.3
 _SEARCH_MIX = 1.5  # times that of the final steps, since the search needs the curvature for its whitening
 _FLOOR = 0.7  # the share of the noise's level that is added to each eigenvalue before whitening
+_SHORTFALL_SLACK = 2.0  # a noisy whitening makes the shortfall up to this many times that which the bound expects
 _HALF_RANGE = math.sqrt(3)  # of a standardised column
 
 
@@ -37,6 +40,7 @@ class Score:
     """At `point`, for the columns times `whitening`: the `gradient` and `curvature`, and the sd of each one's noise.
 
     The rows' weights w make the gradient's variance fall short of the curvature. `shortfall` is that in the trace.
+    What exceeds `even_shortfall`, a share of the trace, comes from outlying rows and lies only in their directions.
     """
 
     point: Floats
@@ -44,6 +48,7 @@ class Score:
     gradient: Floats
     curvature: Floats
     shortfall: float
+    even_shortfall: float
     gradient_sd: float
     curvature_sd: float
 
@@ -62,12 +67,20 @@ class Score:
             gradient,
             curvature,
             float(shortfall),
+            last.even_shortfall,
             last.gradient_sd * shrinkage,
             last.curvature_sd * shrinkage,
         )
 
     def in_nodes(self, to_nodes: Floats) -> Self:
         return replace(self, point=to_nodes @ self.point, whitening=to_nodes @ self.whitening)
+
+    def shrunk(self) -> Self:
+        """With the curvature's eigenvalues drawn together by the share of their variance that the noise explains."""
+        size = len(self.point)
+        even = np.eye(size) * np.trace(self.curvature) / size
+        spread, noise = np.square(self.curvature - even).sum() / size, self.noise_level**2 / 4
+        return replace(self, curvature=even + (self.curvature - even) * (1 - noise / max(spread, noise)))
 
     @property
     def noise_level(self) -> float:
@@ -76,7 +89,7 @@ class Score:
 
     @property
     def sampling_share(self) -> float:
-        """The gradient's variance over the curvature, with one sd of the shortfall's noise to spare."""
+        """The gradient's variance over the curvature, on average, with one sd of the shortfall's noise to spare."""
         shortfall = max(self.shortfall - self.curvature_sd / SHORTFALL_WEIGHT, 0)
         return max(1 - shortfall / max(float(np.trace(self.curvature)), self.curvature_sd), 0)
 
@@ -95,7 +108,7 @@ class Score:
         values, vectors = np.linalg.eigh(self.curvature)
         to_axes = np.linalg.solve(self.whitening.T, vectors).T
         values, move = np.maximum(values, self.curvature_sd), to_axes @ (near - self.point)
-        sampling = dispersion * values * self.sampling_share
+        sampling = dispersion * values * max(self.sampling_share, 1 - self.even_shortfall)
         variance = np.diag(sampling + self.gradient_sd**2 + self.curvature_sd**2 * (move @ move) / 2)
         variance += self.curvature_sd**2 * np.outer(move, move) / 2
         trust = np.sqrt(np.maximum(1 - (self.curvature_sd / values) ** 2, 0))
@@ -107,6 +120,9 @@ class Score:
 def search(releases: Releases, model: Model, bound: Bound) -> list[Score]:
     """The final steps' scores."""
     point, whitening = model.fixed.start, first_whitening(model) / math.sqrt(bound.variance)
+    alone = bound.for_curvature()
+    for _ in WHITENING_SHARES:
+        whitening = _whitened(model, bound, _ask(releases, model, alone, point, whitening, alone.mix).shrunk())
     for _ in SEARCH_SHARES:
         score = _ask(releases, model, bound, point, whitening, _SEARCH_MIX * bound.mix)
         point, whitening = _step(model, score), _whitened(model, bound, score)
@@ -141,7 +157,8 @@ def _ask(releases: Releases, model: Model, bound: Bound, point: Floats, whitenin
     )
     curvature = (products + products.T) / 2 * limit**2 / mix
     shortfall = sums[-1] * limit**2 / mix / SHORTFALL_WEIGHT
-    return Score(point, whitening, sums[:-1] * limit, curvature, shortfall, sd * limit, sd * limit**2 / mix)
+    gradient, sds = sums[:-1] * limit, (sd * limit, sd * limit**2 / mix)
+    return Score(point, whitening, gradient, curvature, shortfall, _SHORTFALL_SLACK * bound.shortfall, *sds)
 
 
 def _step(model: Model, score: Score) -> Floats:
