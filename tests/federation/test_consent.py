@@ -17,9 +17,9 @@ from fedinla.plan import Plan
 from fedinla.questions import set_up_request
 from fedinla.sites import Summary
 from fedinla.wire.v1 import federation_pb2 as pb
-from fedinla_client.audit.events import Answered, Asked
+from fedinla_client.audit.events import Answered, Asked, Decided
 from fedinla_client.policy import Policy
-from fedinla_client.site.folder import StudyFolder
+from fedinla_client.site.folder import Review, StudyFolder
 from fedinla_server.coordinator import serving
 from fedinla_server.fitting import fit
 from fedinla_server.home import Home
@@ -253,3 +253,19 @@ def test_a_restored_backup_revives_no_closed_study(tmp_path):
         with consortium.serve(files), pytest.raises(RefusalError, match="has closed this study"):
             consortium.result(study)
     assert answers(folder) == 0
+
+
+def test_an_approval_that_comes_as_the_study_is_described_is_kept(tmp_path):
+    """The steward decides at the worst moment: as soon as the description can be read and the folder is free."""
+
+    class Watched(StudyFolder):
+        def _locked(self):
+            if self.is_proposed:
+                steward.decide(True)
+            return super()._locked()
+
+    steward = StudyFolder(tmp_path, "0123456789ab")
+    Watched(tmp_path, steward.id).propose("0" * 64, Review("A study"))
+    assert not any(isinstance(each, Decided) for each in steward.log.events(steward.id)) or steward.is_approved
+    steward.decide(True)
+    assert steward.is_approved

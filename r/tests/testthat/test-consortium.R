@@ -1,5 +1,5 @@
 # A coordinator and a daemon for each frame, as processes on this machine. Returns the analyst's home.
-start_consortium <- function(frames, folder, keep) {
+start_consortium <- function(frames, folder, keep, rules = NULL) {
   site_command <- fedinla:::command_path()
   hub_command <- file.path(dirname(site_command), "fedinla-coordinator")
   hub <- c("--home", file.path(folder, "hub"))
@@ -9,7 +9,8 @@ start_consortium <- function(frames, folder, keep) {
   }
   start <- function(command, words, event) {
     log <- tempfile(tmpdir = folder)
-    keep(processx::process$new(command, words, stderr = log, supervise = TRUE))
+    # With R's library path, a Python of another build would load the system's libpython.
+    keep(processx::process$new(command, words, stderr = log, supervise = TRUE, env = c("current", LD_LIBRARY_PATH = "")))
     await(function() any(grepl(event, readLines(log, warn = FALSE), fixed = TRUE)))
   }
   join <- function(name, role) {
@@ -22,7 +23,7 @@ start_consortium <- function(frames, folder, keep) {
   processx::run(hub_command, c("init", "--advertise", paste0("127.0.0.1:", port), hub))
   start(hub_command, c("serve", hub), "\"serving\"")
   policy <- file.path(folder, "policy.toml")
-  writeLines("approval = \"automatic\"", policy)
+  writeLines(c("approval = \"automatic\"", rules), policy)
   for (name in names(frames)) {
     file <- file.path(folder, paste0(name, ".csv"))
     write.csv(frames[[name]], file, row.names = FALSE)
@@ -63,4 +64,27 @@ test_that("a real consortium gives the posterior of the frames", {
   expect_error(fedinla_result(id, home, wait = FALSE), "has not finished", class = "fedinla_error")
   expect_identical(fedinla_cancel(id, home)$state, "cancelled")
   expect_identical(fedinla_status(home = home)$state, c("finished", "cancelled"))
+})
+
+test_that("a private study spends the budget that fedinla_sites shows", {
+  skip_on_os("windows")
+  rows <- patients()
+  folder <- tempfile()
+  dir.create(folder)
+  daemons <- list()
+  on.exit({
+    for (daemon in daemons) daemon$kill()
+    unlink(folder, recursive = TRUE)
+  })
+  home <- start_consortium(split(rows, rows$centre), folder, function(daemon) daemons <<- c(daemons, daemon),
+                           c("[budget.trial]", "epsilon = 1", "delta = 1e-6"))
+  left <- function() with(fedinla_sites(home), budgets$trial$epsilon_left[match(c("north", "late"), name)])
+  private <- function() {
+    suppressWarnings(fedinla(ill ~ age, binomial, fedinla_consortium("trial", home = home), quiet = TRUE,
+                             columns = list(age = list(range = c(0, 120))), privacy = list(epsilon = 1, delta = 1e-6)))
+  }
+  expect_equal(left(), c(1, NA))
+  expect_equal(private()$summary$privacy$epsilon, 1)
+  expect_error(private(), "= 0 left")
+  expect_equal(left(), c(0, NA))
 })
