@@ -170,8 +170,7 @@ def _refine(evaluator: Evaluator, correct: Correct, surrogate: Surrogate) -> tup
         size = max(3 * dimension + spare, min(spent // 3, _LARGEST_DESIGN))
         if placed and errors.max() > TOLERANCE and room > 0:
             # A smooth posterior's error falls about as the cube of its points. Doubling at most wastes few of them.
-            # A batch takes rounds, so it has a least size, which is smaller where the points are what takes time.
-            growth = np.clip(np.cbrt(errors.max() / TOLERANCE) - 1, 1 / 8 if budget.expensive else 1 / 3, 1)
+            growth = np.clip(np.cbrt(errors.max() / TOLERANCE) - 1, 1 / 3, 1)
             evaluator.evaluate(surrogate.next_points(min(round(growth * spent), room)), budget.expensive)
         elif not placed or (designs < _MOST_DESIGNS and placed.is_outdated(surrogate.draws, size)):
             placed = None  # lets go of its factors
