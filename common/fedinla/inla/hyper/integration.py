@@ -10,7 +10,6 @@ integrated nested Laplace approximations. Journal of the Royal Statistical Socie
 """
 
 from collections.abc import Callable, Sequence
-from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -157,14 +156,11 @@ def _refine(evaluator: Evaluator, correct: Correct, surrogate: Surrogate) -> tup
     spare = int(8 * width) if budget.expensive or budget.many_rows else round(4 + 4 * width) * dimension
     # A gradient tells as much as d more points. These points only show the way, so their modes may be rough.
     first = surrogate.next_points(2 * dimension + (2 if budget.expensive else spare))
-    # Half of the expensive ones will do, if they place the design so well that it will not be replaced.
-    needed, further = np.split(first, [dimension + 1 if budget.expensive else len(first)])
-    evaluator.evaluate(needed, budget.expensive, rough_slack(model))
-    if len(further) and _refit(copy(surrogate), evaluator).max() > _MOVED:
-        evaluator.evaluate(further, budget.expensive, rough_slack(model))
+    evaluator.evaluate(first, budget.expensive, rough_slack(model))
     placed, expected, designs = None, np.zeros(0), 0
     while True:
-        errors, spent = _refit(surrogate, evaluator), len(evaluator.theta)
+        surrogate.fit(evaluator.theta, evaluator.log_density, evaluator.gradients)
+        errors, spent = Quantiles(model.natural, surrogate.draws).errors(surrogate.errors), len(evaluator.theta)
         room = (budget.most_points if errors.max() > LARGE_ERROR else budget.points) - spent
         # A posterior that took many points needs a large design too.
         size = max(3 * dimension + spare, min(spent // 3, _LARGEST_DESIGN))
@@ -179,12 +175,6 @@ def _refine(evaluator: Evaluator, correct: Correct, surrogate: Surrogate) -> tup
             expected, designs = surrogate.evaluate(placed.theta), designs + 1
         else:
             return placed, expected, errors
-
-
-def _refit(surrogate: Surrogate, evaluator: Evaluator) -> Floats:
-    """To all the points so far. Returns the errors."""
-    surrogate.fit(evaluator.theta, evaluator.log_density, evaluator.gradients)
-    return Quantiles(evaluator.conditionals.model.natural, surrogate.draws).errors(surrogate.errors)
 
 
 def _read_off(evaluator: Evaluator, surrogate: Surrogate, errors: Floats) -> tuple[Draws, Floats]:
