@@ -11,7 +11,8 @@ from fedinla_client.notices.notice import Notice
 from fedinla_client.notices.watch import Watcher
 from fedinla_client.notices.webhook import Webhook
 from fedinla_client.policy import Policy
-from fedinla_client.site.folder import Review, StudyFolder
+from fedinla_client.site.folder import StudyFolder
+from fedinla_client.site.review import Review
 from fedinla_client.site.site_file import SiteFile
 from tests.console.servers import SECRET, Hook, MailServer, server_tls
 from tests.console.site import STORED

@@ -19,7 +19,8 @@ from fedinla.sites import Summary
 from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_client.audit.events import Answered, Asked, Decided
 from fedinla_client.policy import Policy
-from fedinla_client.site.folder import Review, StudyFolder
+from fedinla_client.site.folder import StudyFolder
+from fedinla_client.site.review import Review
 from fedinla_server.coordinator import serving
 from fedinla_server.fitting import fit
 from fedinla_server.home import Home

@@ -10,8 +10,9 @@ from fedinla.consortium.member import Member
 from fedinla.errors import InputError, RefusalError
 from fedinla_client.audit import narrate
 from fedinla_client.audit.events import Checked
-from fedinla_client.site.folder import Review, StudyFolder
+from fedinla_client.site.folder import StudyFolder
 from fedinla_client.site.records import check_log
+from fedinla_client.site.review import Review
 from fedinla_server.home import Home
 
 FORMAT_1 = Path(__file__).with_name("fixtures") / "format-1"

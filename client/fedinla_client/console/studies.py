@@ -8,7 +8,8 @@ from typing import Self
 
 from fedinla.errors import FedinlaError
 from fedinla_client.policy.particulars import Particulars
-from fedinla_client.site.folder import Review, StudyFolder
+from fedinla_client.site.folder import StudyFolder
+from fedinla_client.site.review import Review
 from fedinla_client.site.standing import Standing, standing
 
 # A short label, and what it means for the steward.

@@ -20,55 +20,28 @@ from fedinla.local.rows import Rows
 from fedinla.local.site import Site
 from fedinla.model.descriptive import DescribedLayout
 from fedinla.plan import Intervals, Plan, Transform
-from fedinla.questions import QUESTIONS, set_up_request
+from fedinla.questions import set_up_request
 from fedinla.questions.descriptive import flag_shapes
-from fedinla.questions.joined import kinds_in, separated
+from fedinla.questions.joined import kinds_in
 from fedinla.questions.layout import TAGS
-from fedinla.questions.question import Cells, count_points
+from fedinla.questions.question import Cells
 from fedinla.questions.total import WORDS, design_digest, plans_to_check, rough_transforms
 from fedinla.sites import Request, Summary
 from fedinla.wire.joint import Conversation
-from fedinla.wire.masking import request_digest
 from fedinla.wire.masking.pairs import Pairs
 from fedinla_client.audit import AuditLog
-from fedinla_client.audit.arguments import arguments_of
-from fedinla_client.audit.events import Answered, Asked, Checked, Decided, Proposed
+from fedinla_client.audit.events import Asked, Checked
+from fedinla_client.audit.requests import answering, asking, meaning_of
 from fedinla_client.policy.particulars import Particulars
 from fedinla_client.policy.plan import check_plan
-from fedinla_client.policy.review import breaches, consortium_breaches, refusal, study_breaches
+from fedinla_client.policy.review import breaches, consortium_breaches, refusal
+from fedinla_client.policy.screening import logged_refusal, screen
 from fedinla_client.policy.settings import Policy
 from fedinla_client.policy.summary import summarise
 from fedinla_client.policy.total import NEEDS_OTHERS, checks_total, own_breaches, shown_by, with_remedy
 from fedinla_client.policy.verdicts import verdicts
 
 _CHECK = "check"  # stands in the log where a question's name would
-_UNKNOWN = "no question that this version knows"
-
-
-def screen(policy: Policy, proposal: Proposal, site: str, log: AuditLog, spent: float = 0.0) -> None:
-    """Logs the proposal, and holds it to `study_breaches`. Call it before the table is read, whose errors can leave."""
-    proposed = Proposed(
-        digest=proposal.digest,
-        analyst=proposal.analyst,
-        dataset=proposal.dataset,
-        formula=proposal.study.likelihoods[proposal.study.variant_at(site)].formula or "[describe]",
-        method=proposal.method,
-        columns=proposal.study.columns_at(site),
-        sites=proposal.sites,
-        secure_aggregation=proposal.secure_aggregation,
-    )
-    if proposed not in log.events(proposal.id):
-        log.append(proposal.id, proposed)
-    if forbidden := study_breaches(policy, proposal.study, site, proposal.dataset, spent):
-        raise logged_refusal(proposal, site, log, [*forbidden, *consortium_breaches(policy, proposal, site)])
-
-
-def screen_terms(policy: Policy, proposal: Proposal, site: str, log: AuditLog, spent: float = 0.0) -> None:
-    """As `screen`. A refusal that depends on no row need not wait for a steward, so it comes by itself here."""
-    screen(policy, proposal, site, log, spent)
-    is_alone = policy.approval == "manual" or proposal.study.privacy
-    if is_alone and (found := list(consortium_breaches(policy, proposal, site))):
-        raise logged_refusal(proposal, site, log, found)
 
 
 class Gate:
@@ -307,37 +280,3 @@ class Gate:
         if rules and (found := anonymous_breaches(rules, proposal.study, self._rows, self._transforms, plan.anonymous)):
             raise logged_refusal(proposal, name, self._log, found)
         self._anonymous |= plan.anonymous.keys()
-
-
-def meaning_of(request: Request) -> str:
-    return "; and ".join(QUESTIONS[kind].words if kind in QUESTIONS else _UNKNOWN for kind in kinds_in(request.kind))
-
-
-def asking(request: Request, meaning: str, plan: str) -> Asked:
-    return Asked(
-        digest=request_digest(request).hex(),
-        question=request.kind[:80],
-        meaning=meaning,
-        points=sum(count_points(each.arrays) for each in separated(request)),
-        arguments=arguments_of(request.arrays),
-        plan=plan,
-    )
-
-
-def answering(request: Request, summary: Summary, payload: bytes, masked: bool) -> Answered:
-    return Answered(
-        digest=hashlib.sha256(payload).hexdigest(),
-        request=request_digest(request).hex(),
-        question=request.kind,
-        size=len(payload),
-        shapes={name: array.shape for name, array in summary.arrays.items()},
-        masked=masked,
-        labels={column: tuple(sorted(labels)) for column, labels in summary.labels.items()},
-    )
-
-
-def logged_refusal(proposal: Proposal, site: str, log: AuditLog, found: list[Breach]) -> RefusalError:
-    error = refusal(site, found)
-    reason = f"It breaks {', '.join(dict.fromkeys(breach.rule for breach in found))}. {error.detail}".strip()
-    log.append(proposal.id, Decided(digest=proposal.digest, approved=False, by="policy", reason=reason))
-    return error

@@ -12,7 +12,7 @@ from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_client.audit.events import Charge
 from fedinla_client.policy import Proposal
 from fedinla_client.policy.budget import epsilon_left, privacy_breaches
-from fedinla_client.policy.gate import logged_refusal
+from fedinla_client.policy.screening import logged_refusal
 from fedinla_client.policy.settings import Budget
 from fedinla_client.site.config import SiteConfig
 from fedinla_client.site.folder import StudyFolder

@@ -19,11 +19,12 @@ from fedinla_client.site.budgets import Budgets
 from fedinla_client.site.config import SiteConfig
 from fedinla_client.site.differences import Concern
 from fedinla_client.site.errors import outgoing
-from fedinla_client.site.folder import Review, StudyFolder
+from fedinla_client.site.folder import StudyFolder
 from fedinla_client.site.history import ADMITTING, History
 from fedinla_client.site.local_study import CHANGED, LocalStudy
 from fedinla_client.site.noisy_study import NoisyStudy
 from fedinla_client.site.peers import Peers, new_peers, to_confirm
+from fedinla_client.site.review import Review
 from fedinla_client.site.snapshots import remove_snapshot
 
 _AGAIN = "you approved this study before, but not with these rows and warnings. Read it again."

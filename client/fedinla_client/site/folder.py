@@ -1,13 +1,11 @@
 """What a site keeps about each study, under studies/ID in its home. `site approve` writes here too."""
 
-import hashlib
-import json
 import secrets
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from pydantic import ValidationError
 
@@ -21,42 +19,10 @@ from fedinla.wire.v1 import federation_pb2 as pb
 from fedinla_client.audit import AuditLog
 from fedinla_client.audit.events import Closed, Decided, Withdrawn
 from fedinla_client.policy.particulars import Particulars
+from fedinla_client.site.review import Review
 from fedinla_client.site.snapshots import remove_snapshot
 
 AUDIT_LOG = "audit.jsonl"
-
-
-@dataclass(frozen=True)
-class Review:
-    """What the steward is shown, and so what an approval holds for.
-
-    rows:    a keyed digest of the rows, in the columns that the study reads. The first release recorded none.
-    reasons: why the study needs a steward under any policy.
-    remedy:  what the analyst can do about those.
-    particulars: the description in its parts, with more detail. The first two releases recorded none.
-    """
-
-    description: str
-    rows: str = ""
-    reasons: tuple[str, ...] = ()
-    remedy: str = ""
-    particulars: Particulars | None = None
-
-    @classmethod
-    def of(cls, particulars: Particulars, rows: str, reasons: tuple[str, ...], remedy: str = "") -> Self:
-        return cls(particulars.text(), rows, reasons, remedy, particulars)
-
-    def as_record(self, exclude_unset: bool = False) -> dict[str, Any]:
-        record = {key: value for key, value in vars(self).items() if key != "particulars"}
-        if self.particulars:
-            record["particulars"] = self.particulars.model_dump(mode="json", exclude_unset=exclude_unset)
-        return record
-
-    @property
-    def digest(self) -> str:
-        """Of all that was shown, for a decision that is made later than the reading."""
-        record = self.as_record(exclude_unset=True)  # as it was stored, whatever keys a later release adds
-        return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()
 
 
 @dataclass(frozen=True)

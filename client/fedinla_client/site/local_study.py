@@ -22,9 +22,10 @@ from fedinla_client.policy import Gate, Proposal, withholding
 from fedinla_client.policy.particulars import Particulars
 from fedinla_client.site.config import SiteConfig
 from fedinla_client.site.differences import Concern, HeldError, concerns, count_name, of_columns, overlap
-from fedinla_client.site.folder import Review, StudyFolder
+from fedinla_client.site.folder import StudyFolder
 from fedinla_client.site.history import Cohort, Difference, History, PresentRows
 from fedinla_client.site.private import keep
+from fedinla_client.site.review import Review
 from fedinla_client.site.snapshots import snapshot_for
 
 CHANGED = "Its data changed during the study. Submit the study again."

@@ -11,8 +11,8 @@ from fedinla.tables.database import DatabaseUnavailableError, Query
 from fedinla.wire.daemons import log
 from fedinla.wire.masking import request_digest
 from fedinla_client.audit.events import Answered
+from fedinla_client.audit.requests import answering, asking, meaning_of
 from fedinla_client.policy import Proposal
-from fedinla_client.policy.gate import answering, asking, meaning_of
 from fedinla_client.policy.particulars import Particulars
 from fedinla_client.policy.summary import summarise_private
 from fedinla_client.site.budgets import Budgets

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import unicodedata
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -10,16 +9,23 @@ from typing import Any, Self
 
 from pydantic import Field, ValidationError, field_validator
 
-from fedinla.errors import InputError, suggest
+from fedinla.errors import InputError
 from fedinla.families import FAMILIES
 from fedinla.families.base import Family, OwnEffect
 from fedinla.geometry.content import MOST_NODES
 from fedinla.labels import canonical_labels
 from fedinla.study.columns import ColumnSpec
 from fedinla.study.consensus import ConsensusOptions
+from fedinla.study.consistency import (
+    check_columns,
+    check_contained,
+    check_description,
+    check_effect_names,
+    check_variants,
+)
 from fedinla.study.describe import Describe, NoModel
 from fedinla.study.domain import Domain
-from fedinla.study.effects import EffectSpec, inline_files
+from fedinla.study.effects import EffectSpec
 from fedinla.study.expression import Expression
 from fedinla.study.forest import ForestPlot
 from fedinla.study.formula import SITE, Formula, RandomTerm
@@ -27,7 +33,7 @@ from fedinla.study.likelihood import Likelihood, Variant
 from fedinla.study.missing import Missing, covariates, formula_obstacles
 from fedinla.study.options import InferenceOptions
 from fedinla.study.priors import Prior
-from fedinla.study.privacy import Privacy, inline_areas
+from fedinla.study.privacy import Privacy
 from fedinla.study.private_scope import (
     area_indices,
     check_declarations,
@@ -35,14 +41,11 @@ from fedinla.study.private_scope import (
     check_private_keys,
     check_regression,
 )
+from fedinla.study.raw_keys import prepared
 from fedinla.study.standardise import Standardise
 from fedinla.study.validation import explain
 from fedinla.study.weighting import Weighting
 from fedinla.textfiles import read_toml
-
-_WITHOUT_MODEL = frozenset(
-    "describe formula event_label subset factors columns frequency weights title purpose reference privacy".split()  # noqa: SIM905
-)
 
 
 class Study(Missing, Weighting, Likelihood):
@@ -77,20 +80,7 @@ class Study(Missing, Weighting, Likelihood):
     @classmethod
     def from_keys(cls, keys: Mapping[str, Any], folder: Path = Path()) -> Self:
         """From the keys of a study file. The files that they name, relative to `folder`, are read now."""
-        keys = _composed(keys)
-        _check_placement(keys)
-        if keys.get("robust") is False and (implying := [key for key in ("weights", "cluster") if keys.get(key)]):
-            raise InputError(f"With '{implying[0]}' only robust intervals are valid. Remove robust = false.")
-        effects = keys.get("effects")
-        if isinstance(effects, Mapping):
-            inlined = {
-                name: inline_files(name, dict(table), folder) if isinstance(table, Mapping) else table
-                for name, table in effects.items()
-            }
-            keys = {**keys, "effects": inlined}
-        if isinstance(keys.get("privacy"), Mapping):
-            keys = {**keys, "privacy": inline_areas(keys["privacy"], folder)}
-        return cls._validated(keys)
+        return cls._validated(prepared(keys, folder, cls.model_fields))
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
@@ -298,8 +288,10 @@ class Study(Missing, Weighting, Likelihood):
         if sum(spec.fewest_nodes for spec in self.effects.values()) > MOST_NODES:
             raise InputError(f"The effects have more than {MOST_NODES:,} nodes together. Make them coarser.")
         self.check_weighting(self.likelihoods.values(), self.effects)
-        self._check_names()
-        self._check_contained()
+        check_effect_names(self.effects, {"family", *self.random_terms, *self.family_effects})
+        check_columns(self.factors, self.declared, self.columns)
+        check_variants(self.variants)
+        check_contained(self.effects, self.random_terms, self.likelihoods.values())
         if self.standardise:
             read = [name for spec in self.effects.values() for name in (*spec.label_columns, *spec.number_columns)]
             self.standardise.check(list(self.likelihoods.values()), read, self.declared.get(self.standardise.column))
@@ -309,6 +301,14 @@ class Study(Missing, Weighting, Likelihood):
         if self.privacy:
             self._check_privacy(self.privacy)
         return self
+
+    def _check_parts(self) -> None:
+        """A study has a model, a description, or both."""
+        if self.has_model and (missing := [key for key in ("formula", "family") if not getattr(self, key)]):
+            raise InputError(" ".join(f"The key '{key}' is missing. Add it." for key in missing))
+        if self.describe is not None:
+            given = self.model_dump(exclude_defaults=True, by_alias=True)
+            check_description(self.describe, given, self.has_model, self.describes_survival)
 
     def _check_privacy(self, privacy: Privacy) -> None:
         own = self.likelihoods[""]
@@ -336,74 +336,6 @@ class Study(Missing, Weighting, Likelihood):
         for key in (key for key in ("standardise", "forest") if getattr(self, key)):
             yield f"[{key}], which is worked out for one set of rows and not for each completed one"
         yield from formula_obstacles(self, imputed)
-
-    def _check_contained(self) -> None:
-        private = [name for name, term in self.random_terms.items() if term.private]
-        for name, spec in self.effects.items():
-            if spec.contains and any(each.distribution.partial for each in self.likelihoods.values()):
-                raise InputError(
-                    f"[effects.{name}] has `contains`, but risk sets link all its nodes anyway. Remove it."
-                )
-            for term in (term for term in spec.contains or () if term not in private):
-                known = f" They are: {', '.join(private)}." if private else " The formula has none, so remove the key."
-                raise InputError(
-                    f"[effects.{name}] contains '{term}', which is not among the private terms."
-                    f"{suggest(term, private) or known}"
-                )
-
-    def _check_parts(self) -> None:
-        """A study has a model, a description, or both."""
-        if self.has_model and (missing := [key for key in ("formula", "family") if not getattr(self, key)]):
-            raise InputError(" ".join(f"The key '{key}' is missing. Add it." for key in missing))
-        if self.describe is None:
-            return
-        given = self.model_dump(exclude_defaults=True, by_alias=True)
-        if not self.has_model and (of_model := [key for key in given if key not in _WITHOUT_MODEL]):
-            raise InputError(f"The key '{of_model[0]}' needs a model. Remove it, or add a formula and a family.")
-        if self.describe.times and not self.describes_survival:
-            raise InputError(
-                "[describe] has 'times', which need a survival response at every site. Remove them, or write one, "
-                "as in formula = 'Surv(time, event) ~ 1'."
-            )
-        if not (self.describe.names or self.describes_survival):
-            raise InputError('[describe] names no column. List some, as in columns = ["age", "sex"].')
-
-    def _check_names(self) -> None:
-        taken = {"family", *self.random_terms, *self.family_effects}
-        for name in self.effects:
-            if name in taken or not name.strip():
-                raise InputError(f"The name of [effects.{name}] is taken by another part of the model. Rename it.")
-        for column, levels in self.factors.items():
-            if column not in (*self.columns, SITE):
-                remedy = suggest(column, self.columns) or " Remove it."
-                raise InputError(f"[factors] lists '{column}', which the model does not use.{remedy}")
-            if not levels or len(set(levels)) < len(levels):
-                raise InputError(f"[factors] must list each level of '{column}' once.")
-        for column in (name for name in self.declared if name not in self.columns):
-            remedy = suggest(column, self.columns) or " Remove it."
-            raise InputError(f"[columns.{column}] is about a column that the model does not use.{remedy}")
-        listed = [site for variant in self.variants.values() for site in variant.sites]
-        if "" in self.variants or len(set(listed)) < len(listed):
-            raise InputError("Each [variants.NAME] needs a name, and a site can be in one variant only.")
-
-
-def _composed(keys: Mapping[str, Any]) -> dict[str, Any]:
-    """With accents composed in names, as they are in the formula and in the files' headers."""
-    return {
-        unicodedata.normalize("NFC", name) if isinstance(name, str) else name: (
-            _composed(value) if isinstance(value, Mapping) else value
-        )
-        for name, value in keys.items()
-    }
-
-
-def _check_placement(keys: Mapping[str, Any]) -> None:
-    """In TOML, a key typed at the end of the file belongs to the last section."""
-    for section in ("factors", "priors"):
-        table = keys.get(section)
-        for name, value in table.items() if isinstance(table, Mapping) else ():
-            if name in Study.model_fields and isinstance(value, str) and (name == "formula" or "(" not in value):
-                raise InputError(f"The key '{name}' stands under [{section}]. Move it above the first section.")
 
 
 def _columns(likelihood: Likelihood, effects: Mapping[str, EffectSpec]) -> tuple[str, ...]:
