@@ -14,7 +14,7 @@ from fedinla_client.cli.console import JsonFlag, NoReportFlag
 from fedinla_client.cli.membership import DEFAULT_HOME, HomeOption, load_member
 from fedinla_client.cli.site_budget import budget
 from fedinla_client.cli.site_health import health
-from fedinla_client.cli.site_setup import ConfigOption, DataOption, data_files, init, peers, setup
+from fedinla_client.cli.site_setup import ConfigOption, DataOption, EarlierOption, data_files, init, peers, setup
 from fedinla_client.cli.stewards import notify, serving_stewards, stewards
 
 ByOption = Annotated[
@@ -138,10 +138,7 @@ def audit(
             metavar="HASH", show_default=False, help="The head from an earlier audit, which must still be there."
         ),
     ] = "",
-    earlier: Annotated[
-        list[Path] | None,
-        typer.Option(metavar="FILE", exists=True, dir_okay=False, help="A log that was moved aside. Repeatable."),
-    ] = None,
+    earlier: EarlierOption = None,
     home: HomeOption = DEFAULT_HOME,
     as_json: JsonFlag = False,
 ) -> None:

@@ -8,17 +8,14 @@ import typer
 
 from fedinla_client.cli.console import JsonFlag
 from fedinla_client.cli.membership import DEFAULT_HOME, HomeOption, load_member
-from fedinla_client.cli.site_setup import ConfigOption
+from fedinla_client.cli.site_setup import ConfigOption, EarlierOption
 
 
 def budget(
     config: ConfigOption = None,
     policy: Annotated[Path | None, typer.Option(metavar="FILE", help="If site.toml has none.")] = None,
     rebuild: Annotated[bool, typer.Option("--rebuild", help="Write a lost ledger anew from the audit log.")] = False,
-    earlier: Annotated[
-        list[Path] | None,
-        typer.Option(metavar="FILE", exists=True, dir_okay=False, help="A log that was moved aside. Repeatable."),
-    ] = None,
+    earlier: EarlierOption = None,
     home: HomeOption = DEFAULT_HOME,
     as_json: JsonFlag = False,
 ) -> None:

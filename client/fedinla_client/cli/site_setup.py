@@ -11,6 +11,10 @@ from fedinla.errors import InputError
 from fedinla_client.cli.console import JsonFlag
 from fedinla_client.cli.membership import DEFAULT_HOME, HomeOption, load_member
 
+EarlierOption = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="FILE", exists=True, dir_okay=False, help="A log that was moved aside. Repeatable."),
+]
 ConfigOption = Annotated[
     Path | None, typer.Option("--config", metavar="FILE", help="The site's settings. Default: HOME/site.toml.")
 ]
