@@ -8,7 +8,7 @@ COPY pyproject.toml hatch_build.py README.md ./
 COPY common common
 COPY client client
 COPY server server
-RUN python -m venv /opt/fedinla && /opt/fedinla/bin/pip install --no-cache-dir ".[cholmod,console,formats,maps,sql]"
+RUN python -m venv /opt/fedinla && /opt/fedinla/bin/pip install --no-cache-dir ".[cholmod,console,formats,maps,privacy,sql]"
 
 FROM python:3.11-slim-bookworm
 RUN apt-get update \

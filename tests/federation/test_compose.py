@@ -75,7 +75,7 @@ def test_the_image_is_not_root_and_owns_every_volume():
 def test_the_image_has_what_a_site_needs_and_the_advertised_port_is_published():
     extras = set(re.search(r'pip install .*"\.\[(.+)\]"', DOCKERFILE)[1].split(","))
     declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
-    assert {"cholmod", "console", "formats", "maps", "sql"} <= extras <= set(declared)
+    assert {"cholmod", "console", "formats", "maps", "privacy", "sql"} <= extras <= set(declared)
     port = SERVICES["enrolment"]["environment"]["FEDINLA_COORDINATOR_ADVERTISE"].rpartition(":")[2]
     assert [each.split(":")[-2:] for each in SERVICES["coordinator"]["ports"]] == [[port, port]]
 
