@@ -22,13 +22,19 @@ def private(folder):
 
 def test_check_tells_the_cost_from_the_study_alone(run):
     code, out, _ = run("check study.toml --home nowhere")
-    assert code == 0 and "ε = 1 and δ = 1e-06" in out and "from 2,000 rows will be about 1.0" in out
+    assert code == 0 and "ε = 1 and δ = 1e-06" in out and "from 2,000 rows will be about 1.1" in out
 
 
 def test_check_shows_the_steward_which_rows_do_not_fit(run):
     facts = json.loads(run("check study.toml a.csv --json")[1])
     assert (facts["rows"], facts["rows_used"]) == (101, 100)
     assert facts["warnings"] == ["1 row left out because 'age' is not a number: line 102."]
+
+
+def test_check_points_out_what_the_guarantee_does_not_cover_and_still_passes(run, folder):
+    (folder / "a.csv").write_text('died,age,arm,note\n1,50,old,"seen\nagain"\n0,60,new,\n')
+    code, _, err = run("check study.toml a.csv")
+    assert code == 0 and "2 rows with part of a cell that holds a line break" in " ".join(err.split())
 
 
 @pytest.mark.parametrize(("query", "used"), [("select * from t", 2), ("select * from t where 0", 0)])

@@ -1,5 +1,6 @@
 """All that real daemons say to the coordinator, for data sets that differ in their rows."""
 
+import json
 import sqlite3
 from collections import defaultdict
 from contextlib import closing
@@ -90,6 +91,20 @@ def test_a_malformed_row_changes_no_message_but_the_noisy_numbers(heard, tmp_pat
     assert len(plain["Work"]) == 1 + 2 * 10 and plain["Work"][0].seat.data_tag == b""
     assert [each.stance for each in plain["Report"]] == [1, 2, 4]
     assert transcript(heard, tmp_path / "malformed", append(b'7,"old\xff,,1e999;x\n')) == plain
+
+
+@pytest.mark.slow
+def test_only_the_steward_learns_that_an_assumption_may_fail(heard, tmp_path):
+    study, shown = table(person="id", most_rows=2), []
+
+    def read_description(file):
+        shown.extend(path.read_text() for path in file.parent.glob("member-*/studies/*/proposal.json"))
+
+    plain = transcript(heard, tmp_path / "plain", lambda file: None, study)
+    odd = append(b'003,50,new,1,r1,0,0,0\n8,50,new,1,"r\n1",0,0,0\n')
+    assert transcript(heard, tmp_path / "odd", odd, study, read_description) == plain
+    (description,) = (text for each in shown if "line break" in (text := json.loads(each)["description"]))
+    assert "count as one person" in description
 
 
 @pytest.mark.slow

@@ -7,8 +7,11 @@ import pandas as pd
 import pytest
 
 from fedinla.errors import InputError
-from fedinla.questions.noisy import schedule
+from fedinla.local.noisy.assumptions import MOST_ROWS, unmet_assumptions
+from fedinla.questions.noisy import ROW_BOUND, schedule
+from fedinla.sites import ANSWER_BOUND
 from fedinla.study import Study
+from fedinla.tables.by_row import read_by_row
 from tests.differential.studies import MODELS, map_keys, people, request_for, site_of, study_of
 
 HEADER, GOOD = b"died,age,arm", [b"1,61.125,old", b"0,45,new", b"yes,70.5,NEW"]
@@ -57,6 +60,31 @@ def test_every_form_of_a_table_gives_the_same_rows(tmp_path):
     assert_same(read(tmp_path, renamed.encode(), settings=settings), expected)
     pytest.importorskip("pyarrow")
     assert_same(read(tmp_path, frame.to_parquet()), expected)
+
+
+def test_a_cell_with_a_line_break_is_pointed_out_and_its_lines_are_still_read_alone(tmp_path):
+    lines = [b"died,age,arm,note", b'1,50,old,5" tall', b'1,50,old,"seen', b"0,60,new,again", b'today"', b'0,7,new,"x']
+    site = read(tmp_path, b"\n".join(lines))
+    assert site.rows.y.tolist() == [1, 0]
+    assert [note.rpartition(": ")[2] for note in site.notes if "line break" in note] == ["line 3, 4, 5."]
+
+
+def test_spellings_of_an_identifier_are_pointed_out_whether_or_not_they_count_as_one():
+    names = ["007", "7", "a1", "A1", "P-012", "P12", "1-23", "12-3", "9", "9", None, "10", "100"]
+    site = site_of(study_of({"person": "id"}, **MODELS["binomial"]), people(len(names)).assign(id=names))
+    found = {cause.partition(" (")[0]: lines - 1 for cause, lines in site.rows.notes.items()}
+    assert found["with 'id' in spellings that count as one person"].tolist() == [0, 1, 2, 3]
+    assert found["with 'id' in spellings that count as two people"].tolist() == [4, 5]
+    assert len(site.rows.y) == 9
+    assert not site_of(site.study, people(200)).notes
+
+
+def test_only_rows_that_take_part_count_towards_the_limit():
+    table, is_used = read_by_row(people(6), "a", ["age"]), np.array([1, 0, 1, 1, 0, 1], dtype=bool)
+    for most, beyond in ((2, [3, 5]), (4, [])):
+        found = unmet_assumptions(table, None, is_used, most)
+        assert np.flatnonzero(np.any(list(found.values()), axis=0)).tolist() == beyond
+    assert MOST_ROWS * ROW_BOUND < 0.9 * ANSWER_BOUND / 2
 
 
 def test_values_are_clamped_but_the_subset_sees_them_as_they_are():

@@ -14,6 +14,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from io import BytesIO
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -55,6 +56,7 @@ class RowTable(Table):
     """Its `read_*` methods each give a column, with gaps where a cell is `unreadable`, and those rows."""
 
     unreadable: Bools  # the lines that are no row of the table
+    continued: Bools  # those over which a quoted cell runs. Each is still read on its own
 
     def read_numbers(self, column: str) -> tuple[Floats, Bools]:
         cells, raw = self._cleaned(column)
@@ -80,10 +82,15 @@ class RowTable(Table):
 
     def read_identifiers(self, column: str) -> Labels:
         """Spellings that may be one identifier are taken for one, or a person would count several times."""
+        return self._read_keys(column, lambda cell: loose_label(canonical_label(cell)))
+
+    def read_spellings(self, column: str) -> Labels:
+        """The identifiers as they are written."""
+        return self._read_keys(column, canonical_label)
+
+    def _read_keys(self, column: str, key_of: Callable[[Cell], str]) -> Labels:
         cells, _ = self._cleaned(column)
-        keys = [
-            _or("", lambda cell: "" if is_gap(cell) else loose_label(canonical_label(cell)), c) for c in cells.distinct
-        ]
+        keys = [_or("", lambda cell: "" if is_gap(cell) else key_of(cell), each) for each in cells.distinct]
         code_of = {key: code for code, key in enumerate(dict.fromkeys(filter(None, keys)))}
         return Labels(np.array([code_of.get(key, -1) for key in keys], dtype=np.int64)[cells.codes], tuple(code_of))
 
@@ -122,8 +129,8 @@ def read_by_row(
         content, _ = unpack(content)
         if content.startswith(b"PAR1\x15"):
             return row_table(name, origin, _parquet(content), columns, settings, digest)
-        text, unreadable = _delimited(content, [*columns, *settings.columns], settings)
-        return row_table(name, origin, text, columns, settings, digest, unreadable)
+        text, unreadable, continued = _delimited(content, [*columns, *settings.columns], settings)
+        return row_table(name, origin, text, columns, settings, digest, unreadable, continued)
 
 
 def read_query_by_row(snapshot: bytes, name: str, columns: Collection[str], settings: Settings) -> RowTable:
@@ -138,14 +145,16 @@ def row_table(
     settings: Settings,
     digest: str,
     unreadable: Bools | None = None,
+    continued: Bools | None = None,
 ) -> RowTable:
     """From cells that were read without a look at other rows, such as a query's."""
     table = RowTable(name, origin, source, columns, settings, digest)
     table.unreadable = np.zeros(len(table), dtype=bool) if unreadable is None else unreadable
+    table.continued = np.zeros(len(table), dtype=bool) if continued is None else continued
     return table
 
 
-def _delimited(content: bytes, sought: Collection[str], settings: Settings) -> tuple[Source, Bools]:
+def _delimited(content: bytes, sought: Collection[str], settings: Settings) -> tuple[Source, Bools, Bools]:
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), settings.encoding or "utf-8")
     if "\n".encode(encoding) == b"\n":  # line by line, since some encodings carry a state
         lines = [line.decode(encoding, "replace") for line in content.splitlines()]
@@ -172,7 +181,17 @@ def _delimited(content: bytes, sought: Collection[str], settings: Settings) -> t
 
     notes = [f"The encoding is {encoding}.", f"Cells are separated by {SEPARATORS.get(separator, repr(separator))}."]
     numbers = np.array([number for number, _ in body], dtype=np.int64)
-    return Source(header, column, numbers, "line", notes, "." if separator == "," else ","), unreadable
+    source = Source(header, column, numbers, "line", notes, "." if separator == "," else ",")
+    return source, unreadable, _continued([line for _, line in body], separator, len(header))
+
+
+def _continued(lines: Sequence[str], separator: str, width: int) -> Bools:
+    """From a line that leaves a quote open to the one that closes it, if together they are one row."""
+    continued = np.zeros(len(lines), dtype=bool)
+    for first, last in pairwise(at for at, line in enumerate(lines) if line.count('"') % 2):
+        if not _split(lines[first], separator) and len(_split("\n".join(lines[first : last + 1]), separator)) == width:
+            continued[first : last + 1] = True
+    return continued
 
 
 def _split(line: str, separator: str) -> list[str]:

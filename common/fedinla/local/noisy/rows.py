@@ -12,6 +12,7 @@ from fedinla.arrays import Bools, Floats, Ints
 from fedinla.errors import InputError
 from fedinla.families.response import Response
 from fedinla.local.frame import Frame
+from fedinla.local.noisy.assumptions import unmet_assumptions
 from fedinla.model.coding import Part
 from fedinla.model.declared import declared_plan, numeric_parts, response_range
 from fedinla.model.fixed import FixedEffects
@@ -32,7 +33,8 @@ class BoundedRows:
     area:      for a map, each one's row in the public table.
     clamped:   those of which a value lay outside its range.
     described: each column of [describe]: numbers, or places among its levels. A gap is NaN.
-    notes:     the lines of the file that were left out or changed, by the cause. They stay at the site.
+    notes:     the lines of the file that were left out or changed, or may be outside the guarantee, by the cause.
+               They stay at the site.
     """
 
     y: Floats
@@ -103,6 +105,7 @@ def bounded_rows(study: Study, table: RowTable, sites: Sequence[str]) -> Bounded
     is_used, notes = _used(study.privacy, table, is_eligible, faults)
     moved = {name: is_used & (np.abs(clamped[name] - numbers[name]) > 0) for name in numbers}
     notes |= {f"clamped to the range of '{name}'": rows for name, rows in moved.items()}
+    notes |= unmet_assumptions(table, study.privacy.person, is_used)
     described = study.describe.names if study.describe else ()
     return BoundedRows(
         y[is_used],
