@@ -115,6 +115,8 @@ def peak_megabytes() -> float:
 def serve_many(files: dict[Path, Path], pipe: Connection) -> None:
     """A daemon for each home, with its own key, connection, log and masks. On a word, it says what it has cost."""
     threadpool_limits(1)
+    # Each thread that waits for Python's lock wakes at this interval, and hundreds would leave no time for the work.
+    sys.setswitchinterval(1.0)
     for home, file in files.items():
         config = SiteConfig({"rows": file}, Policy(approval="automatic"), home / "results", report=False)
         threading.Thread(target=daemon.serve, args=(Member.load(home), config, threading.Event()), daemon=True).start()
