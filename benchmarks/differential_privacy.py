@@ -37,7 +37,7 @@ REGRESSIONS = {
     "logistic-200k": ("binomial", -1.1, 200_000, 1, 6),
     "rare-20k": ("binomial", -3.7, 20_000, 1, 250),
     "gaussian-5k": ("gaussian", 0.0, 5_000, 1, 120),
-    "poisson-20k": ("poisson", -0.7, 20_000, 1, 120),
+    "poisson-20k": ("poisson", -0.7, 20_000, 1, 480),
 }
 MAPS = {"map-30": (30, 1, 15), "map-5": (5, 1, 15)}  # the mean expected count, ε and replications
 RESPONSES = {"binomial": (0, 1), "gaussian": (-6, 6), "poisson": (0, 12)}
