@@ -1,6 +1,5 @@
 """A site in a study with [privacy]. It answers only the releases of the schedule, each once, and each with noise."""
 
-import hashlib
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from importlib.util import find_spec
@@ -22,6 +21,7 @@ from fedinla.results.result import PrivateResult
 from fedinla.sites import ANSWER_BOUND, Request, Summary
 from fedinla.study import Study
 from fedinla.tables.by_row import RowTable
+from fedinla.wire.masking import request_digest
 from fedinla.wording import counted
 
 _LINES_SHOWN = 5
@@ -45,7 +45,7 @@ class NoisySite:
         self.private_by_site: dict[str, PrivateResult] = {}
         notes = [Finding("bounded", "", note) for note in self.notes]
         self.findings = {table.name: notes} if isinstance(table, RowTable) else {}
-        self._answered: dict[int, tuple[str, Summary]] = {}
+        self._answered: dict[int, tuple[bytes, Summary]] = {}
 
     @property
     def notes(self) -> list[str]:
@@ -90,14 +90,6 @@ class NoisySite:
         noisy = {name: np.clip(add_noise(each.ravel().tolist()), -most, most) for name, each in sums.items()}
         arrays = {name: values.reshape(sums[name].shape) for name, values in noisy.items()}
         return Summary(arrays | {"variance": np.array([1 / self._sharing])})
-
-
-def request_digest(request: Request) -> str:
-    """Equal for two requests just if they have the same answer."""
-    digest = hashlib.sha256(ascii((request.kind, request.plan)).encode())
-    for name, array in sorted(request.arrays.items()):
-        digest.update(ascii((name, array.shape)).encode() + array.astype("<f8").tobytes())
-    return digest.hexdigest()
 
 
 def check_installed() -> None:
