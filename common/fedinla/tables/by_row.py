@@ -13,7 +13,6 @@ from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from io import BytesIO
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -212,16 +211,10 @@ def _frame(frame: object) -> Source:
 
 
 def _parquet(content: bytes) -> Source:
-    from fedinla.tables.frames import missing_extra
+    from fedinla.tables.frames import opened_parquet
 
-    try:
-        from pyarrow import ArrowException, parquet, types
-    except ImportError as error:
-        raise missing_extra("Parquet") from error
-    try:
-        table = parquet.ParquetFile(BytesIO(content)).read()
-    except (ArrowException, OSError, ValueError) as error:
-        raise InputError("the Parquet file is damaged or cut short. Export it again.", f"({error})") from error
+    with opened_parquet(content) as table:
+        from pyarrow import types
 
     def column(position: int) -> RawColumn:
         own = table.column(position)

@@ -1,6 +1,7 @@
 """pandas data frames, and Parquet files by way of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from io import BytesIO
 from typing import Any
@@ -57,18 +58,26 @@ def _of_numbers(cells: Callable[[slice], list[Cell]], numbers: Floats) -> RawCol
     return replace(whole, cell_at=lambda row: cells(slice(row, row + 1))[0])
 
 
-def read_parquet(content: bytes) -> Source:
+@contextmanager
+def opened_parquet(content: bytes) -> Iterator[Any]:
+    """The file's Arrow table. What Arrow raises within the block is reported as damage to the file."""
     try:
-        from pyarrow import ArrowException, parquet, types
+        from pyarrow import ArrowException, parquet
     except ImportError as error:
         raise missing_extra("Parquet") from error
     try:
-        table = parquet.ParquetFile(BytesIO(content)).read()
+        yield parquet.ParquetFile(BytesIO(content)).read()
+    except (ArrowException, OSError, ValueError) as error:
+        raise InputError("the Parquet file is damaged or cut short. Export it again.", f"({error})") from error
+
+
+def read_parquet(content: bytes) -> Source:
+    with opened_parquet(content) as table:
+        from pyarrow import types
+
         for position, field in enumerate(table.schema):
             if types.is_date(field.type):  # as text, so that one out of range troubles only its own column
                 table = table.set_column(position, field.name, table.column(position).cast("string"))
         # Integers with gaps would otherwise become floats, which round long ids.
         frame = table.to_pandas(integer_object_nulls=True)
-    except (ArrowException, OSError, ValueError) as error:
-        raise InputError("the Parquet file is damaged or cut short. Export it again.", f"({error})") from error
     return read_frame(frame)
